@@ -1,0 +1,29 @@
+// Threads and memory for the CPU kernels.
+#pragma once
+#include <cstddef>
+
+#include "simd.h"
+
+// Runs task(context, 0..count-1) on up to `threads` threads, with denormals flushed to zero: a
+// black background otherwise fills the blurs with them. Throws std::bad_alloc if a task did.
+void run_tasks(i64 count, int threads, void (*task)(const void*, i64), const void* context);
+
+template <class Task> void parallel_for(i64 count, int threads, const Task& task) {
+  run_tasks(count, threads, [](const void* t, i64 i) { (*static_cast<const Task*>(t))(i); }, &task);
+}
+
+// This thread's working memory, kept between calls so that its pages are faulted in once.
+Floats* scratch(std::size_t vectors);
+
+// Asks for huge pages under a large buffer that is about to be written for the first time.
+void expect_fresh(void* data, std::size_t bytes);
+
+// An exported function's result: 0, or 1 if memory ran out.
+template <class Work> int status_of(const Work& work) {
+  try {
+    work();
+    return 0;
+  } catch (...) {
+    return 1;
+  }
+}

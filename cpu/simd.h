@@ -1,0 +1,83 @@
+// Vectors of floats, through GCC's and Clang's vector extensions. The build compiles cpu/ once
+// per instruction set, and LANES follows.
+#pragma once
+#include <cstring>
+#include <utility>
+
+#include "../cuda/formats.h"
+
+#ifndef LANES
+#if defined(__AVX512F__)
+#define LANES 16
+#elif defined(__AVX2__)
+#define LANES 8
+#else
+#define LANES 4
+#endif
+#endif
+
+#define UNROLL _Pragma("GCC unroll 32")
+#define INLINED __attribute__((always_inline))
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+typedef float Floats __attribute__((vector_size(4 * LANES)));
+typedef int Ints __attribute__((vector_size(4 * LANES)));
+typedef unsigned Bits __attribute__((vector_size(4 * LANES)));
+typedef float Quad __attribute__((vector_size(16)));
+
+template <class T> INLINE T load(const void* from) {
+  T v;
+  std::memcpy(&v, from, sizeof v);
+  return v;
+}
+template <class T> INLINE void store(void* to, T v) { std::memcpy(to, &v, sizeof v); }
+
+INLINE Floats splat(float v) { return v - Floats{}; }
+INLINE Floats absolute(Floats v) { return (Floats)((Bits)v & 0x7fffffffu); }
+INLINE Floats minimum(Floats a, Floats b) { return a < b ? a : b; }
+INLINE Floats maximum(Floats a, Floats b) { return a > b ? a : b; }
+
+INLINE Quad quad(Floats v, int i) { return Quad{v[4 * i], v[4 * i + 1], v[4 * i + 2], v[4 * i + 3]}; }
+
+INLINE float lane_sum(Floats v) {
+  Quad sum = quad(v, 0);
+  UNROLL for (int i = 1; i < LANES / 4; ++i) sum += quad(v, i);
+  return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+}
+
+template <class Pick, class T, int... I>
+INLINE T shuffle(T a, T b, std::integer_sequence<int, I...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Pick::lane(I)...);
+#else
+  return __builtin_shuffle(a, b, Ints{Pick::lane(I)...});
+#endif
+}
+
+// Lane i of the result is lane Pick::lane(i) of a followed by b.
+template <class Pick, class T> INLINE T shuffle(T a, T b) {
+  return shuffle<Pick>(a, b, std::make_integer_sequence<int, LANES>{});
+}
+
+// The same pick of four from each quad of a (0..3) and of b (4..7).
+template <int... PICKS> struct InQuads {
+  static constexpr int lane(int i) {
+    constexpr int picks[] = {PICKS...};
+    return i / 4 * 4 + picks[i % 4] % 4 + picks[i % 4] / 4 * LANES;
+  }
+};
+
+// to[i][j] = row(j)[i]. Four rows are transposed within their quads, and the stores put the quads
+// in place: that needs no shuffle across quads and works at any width.
+template <class Row> INLINE void transpose(Row row, Floats* __restrict to) {
+  UNROLL for (int g = 0; g < LANES; g += 4) {
+    const Floats a = row(g), b = row(g + 1), c = row(g + 2), d = row(g + 3);
+    const Floats ab0 = shuffle<InQuads<0, 4, 1, 5>>(a, b), ab1 = shuffle<InQuads<2, 6, 3, 7>>(a, b);
+    const Floats cd0 = shuffle<InQuads<0, 4, 1, 5>>(c, d), cd1 = shuffle<InQuads<2, 6, 3, 7>>(c, d);
+    const Floats turned[4] = {
+        shuffle<InQuads<0, 1, 4, 5>>(ab0, cd0), shuffle<InQuads<2, 3, 6, 7>>(ab0, cd0),
+        shuffle<InQuads<0, 1, 4, 5>>(ab1, cd1), shuffle<InQuads<2, 3, 6, 7>>(ab1, cd1)};
+    UNROLL for (int i = 0; i < 4; ++i)
+      UNROLL for (int q = 0; q < LANES / 4; ++q) store((float*)(to + 4 * q + i) + g, quad(turned[i], q));
+  }
+}

@@ -1,0 +1,62 @@
+// Pixel formats to and from float32. Integer arithmetic alone, so that one piece of code serves
+// NVRTC (which has no headers), the host and the CPU's vectors: F is float or a vector of floats,
+// and U the unsigned type of the same shape.
+#pragma once
+#include "problem.h"
+
+template <int FORMAT> struct Storage { typedef unsigned short type; };
+template <> struct Storage<FLOAT32> { typedef unsigned type; };
+template <> struct Storage<UINT8> { typedef unsigned char type; };
+template <> struct Storage<BOOL> { typedef unsigned char type; };
+
+template <class To, class From> INLINE To same_bits(From from) {
+  union { From from; To to; } both = {from};
+  return both.to;
+}
+
+// `raw` is a stored pixel, zero-extended. A byte stands for raw / byte_divisor: a true division,
+// so that it equals the float that `target / 255` gives and their difference is exactly 0.
+template <int FORMAT, class F, class U> INLINE F decode(U raw, float byte_divisor) {
+  if constexpr (FORMAT == FLOAT32) {
+    return same_bits<F>(raw);
+  } else if constexpr (FORMAT == BFLOAT16) {
+    return same_bits<F>(raw << 16);
+  } else if constexpr (FORMAT == FLOAT16) {
+    const U exponent = raw & 0x7c00u, rebiased = ((raw & 0x7fffu) << 13) + (112u << 23);
+    const U subnormal = same_bits<U>(same_bits<F>(rebiased + (1u << 23)) - 0x1p-14f);
+    const U normal = exponent == 0x7c00u ? rebiased + (112u << 23) : rebiased;
+    return same_bits<F>((exponent == 0u ? subnormal : normal) | (raw & 0x8000u) << 16);
+  } else {
+    const F whole = same_bits<F>(raw | 0x4b000000u) - 0x1p23f;
+    return FORMAT == BOOL ? whole : whole / byte_divisor;
+  }
+}
+
+// Rounds to nearest, ties to even.
+template <int FORMAT> INLINE typename Storage<FORMAT>::type encode(float value) {
+  const unsigned bits = same_bits<unsigned>(value), size = bits & 0x7fffffffu;
+  if constexpr (FORMAT == FLOAT32) {
+    return bits;
+  } else if constexpr (FORMAT == BFLOAT16) {
+    return size > 0x7f800000u ? 0x7fc0u : (bits + 0x7fffu + (bits >> 16 & 1u)) >> 16;
+  } else {
+    const unsigned special = size > 0x7f800000u ? 0x7e00u : 0x7c00u;
+    // Adding 0.5 leaves a subnormal half's bits, rounded, at the bottom of the float.
+    const unsigned subnormal = same_bits<unsigned>(same_bits<float>(size) + 0.5f) - (126u << 23);
+    const unsigned normal = (size - (112u << 23) + 0xfffu + (size >> 13 & 1u)) >> 13;
+    return (bits >> 16 & 0x8000u) |
+           (size >= 143u << 23 ? special : size < 113u << 23 ? subnormal : normal);
+  }
+}
+
+template <int FORMAT> INLINE unsigned raw_pixel(const Image& image, i64 at) {
+  return static_cast<const typename Storage<FORMAT>::type*>(image.data)[at];
+}
+
+template <int FORMAT> INLINE float pixel_as(const Image& image, i64 at, float byte_divisor) {
+  return decode<FORMAT, float>(raw_pixel<FORMAT>(image, at), byte_divisor);
+}
+
+INLINE float mask_weight(const Image& mask, i64 at) {
+  return mask.format == BOOL ? pixel_as<BOOL>(mask, at, 1) : pixel_as<FLOAT32>(mask, at, 1);
+}

@@ -1,0 +1,46 @@
+"""Builds the CPU kernels: plain C++ libraries that need neither torch nor nvcc, and are optional."""
+
+import platform
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"]
+FLAGS += ["-fno-strict-aliasing", "-fvisibility=hidden", "-pthread"]
+INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
+    INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
+
+
+class BuildLibraries(build_ext):
+    """The libraries are loaded with ctypes: they export no module initialiser."""
+
+    def get_export_symbols(self, ext: Extension) -> list[str]:
+        return []
+
+    def finalize_options(self) -> None:
+        super().finalize_options()
+        self.parallel = None  # they share their object files' names
+
+
+def files(*patterns: str) -> list[str]:
+    return sorted(path.as_posix() for pattern in patterns for path in Path().glob(pattern))
+
+
+setup(
+    cmdclass={"build_ext": BuildLibraries},
+    ext_modules=[
+        Extension(
+            f"splat_ssim._cpu_{name}",
+            sources=files("cpu/*.cpp"),
+            depends=files("cpu/*.h", "cuda/*.h"),
+            extra_compile_args=FLAGS + flags,
+            extra_link_args=["-pthread"],
+            language="c++",
+            optional=True,
+        )
+        for name, flags in INSTRUCTION_SETS.items()
+    ],
+)

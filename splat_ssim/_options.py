@@ -1,0 +1,210 @@
+"""Checks a call's images and options, and brings them into the backends' one form."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypedDict
+
+import torch
+from torch import Tensor
+
+from .backends import Call
+from .backends.problem import MAP, MEAN, PER_IMAGE, REFLECT, SAME, VALID, Spec
+from .window import Window
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of every function and module; docs/api.md explains them."""
+
+    padding: Literal["same", "valid", "reflect"]
+    channel_axis: int
+    data_range: float
+    mask: Tensor | None
+    reduction: Literal["mean", "image", "none"]
+    backend: Literal["auto", "fused", "torch"]
+    window: Window
+    channel_weights: Sequence[float] | None
+    exponents: Sequence[float] | None
+
+
+NAMES = tuple(Options.__annotations__)
+PADDINGS = {"same": SAME, "valid": VALID, "reflect": REFLECT}
+REDUCTIONS = {"mean": MEAN, "image": PER_IMAGE, "none": MAP}
+BACKENDS = ("auto", "fused", "torch")
+IMAGE_TYPES = (torch.float32, torch.uint8, torch.float16, torch.bfloat16, torch.float64)
+STANDARD_WINDOW = Window()
+
+
+class Request(NamedTuple):
+    """A checked call, and what it takes to answer in the caller's terms."""
+
+    call: Call
+    ndim: int
+    channels_last: bool
+    channel_weights: tuple[float, ...] | None  # summing to 1
+
+    def restore(self, image: Tensor) -> Tensor:
+        """A [B,C,H,W] map with the axes that the caller's images had."""
+        if self.ndim == 2:
+            return image[0, 0]
+        image = image.permute(0, 2, 3, 1) if self.channels_last else image
+        return image[0] if self.ndim == 3 else image
+
+
+def check_names(options: Mapping[str, Any]) -> None:
+    for name in options:
+        if name not in NAMES:
+            raise TypeError(f"unknown option {name!r}; the options are {', '.join(NAMES)}")
+
+
+def _choice(options: Mapping[str, Any], name: str, choices: Any, default: str) -> str:
+    value = options.get(name, default)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"expected {name} to be one of {list(choices)}, got {value!r}")
+    return value
+
+
+def check_pair(x: Tensor, y: Tensor) -> None:
+    for image in (x, y):
+        if not isinstance(image, Tensor):
+            raise TypeError(
+                f"expected a torch.Tensor, got {type(image).__name__}; use torch.as_tensor()"
+            )
+        if image.dtype not in IMAGE_TYPES:
+            raise TypeError(
+                f"expected a floating-point or uint8 image, got {image.dtype}; "
+                "convert it with .float() and pass its data_range"
+            )
+    if x.shape != y.shape:
+        raise ValueError(
+            f"expected images of one shape, got {list(x.shape)} and {list(y.shape)}; "
+            "permute, resize or expand one of them"
+        )
+    if x.device != y.device:
+        raise ValueError(
+            f"expected images on one device, got {x.device} and {y.device}; move one with .to()"
+        )
+    if x.numel() == 0:
+        raise ValueError(f"expected images with at least one pixel, got shape {list(x.shape)}")
+
+
+def _planes(image: Tensor, channels_last: bool) -> Tensor:
+    """A [B,C,H,W] view."""
+    if image.ndim == 2:
+        return image[None, None]
+    image = image[None] if image.ndim == 3 else image
+    return image.permute(0, 3, 1, 2) if channels_last else image
+
+
+def _mask_planes(mask: Tensor, x: Tensor) -> Tensor:
+    """A [B,1,H,W] view."""
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"expected mask to be a torch.Tensor, got {type(mask).__name__}")
+    if mask.dtype != torch.bool and not mask.is_floating_point():
+        raise TypeError(
+            f"expected a bool or floating-point mask, got {mask.dtype}; "
+            "pass `mask > 0`, or weights in [0, 1] such as `mask / 255`"
+        )
+    if mask.device != x.device:
+        raise ValueError(f"expected the mask on {x.device}, got {mask.device}; move it with .to()")
+    if mask.requires_grad and torch.is_grad_enabled():
+        raise ValueError("the mask requires a gradient, but gets none; pass `mask.detach()`")
+    batch, _, height, width = x.shape
+    shape = tuple(mask.shape)
+    for b in (batch, 1):
+        if shape in ((b, height, width), (b, 1, height, width), (b, height, width, 1)):
+            return mask.reshape(b, 1, height, width).expand(batch, -1, -1, -1)
+    if shape in ((height, width), (height, width, 1)):
+        return mask.reshape(1, 1, height, width).expand(batch, -1, -1, -1)
+    raise ValueError(
+        f"expected a mask of shape {[height, width]} or {[batch, height, width]}, with or without "
+        f"a channel axis of size 1, got {list(shape)}"
+    )
+
+
+def checked_weights(name: str, values: Sequence[float], count: int | None) -> tuple[float, ...]:
+    weights = tuple(float(value) for value in values)
+    wrong_count = not weights if count is None else len(weights) != count
+    if wrong_count or not all(0 <= weight < math.inf for weight in weights):
+        amount = "one or more" if count is None else count
+        raise ValueError(f"expected {name} to be {amount} numbers, none negative, got {values!r}")
+    return weights
+
+
+def _channel_weights(values: Sequence[float], channels: int, reduction: int) -> tuple[float, ...]:
+    weights = checked_weights("channel_weights", values, channels)
+    if reduction == MAP:
+        raise ValueError("channel_weights average the channels, which a map keeps apart")
+    if sum(weights) == 0:
+        raise ValueError(f"expected a positive weight among channel_weights, got {values!r}")
+    return tuple(weight / sum(weights) for weight in weights)
+
+
+def check_size(call: Call, scales: int = 0) -> None:
+    padding, sides = call.spec.padding, call.x.shape[2:]
+    if scales and any(side < (2 * call.radius + 1) << (scales - 1) for side in sides):
+        raise ValueError(
+            f"MS-SSIM over {scales} scales needs at least {(2 * call.radius + 1) << (scales - 1)} "
+            f"pixels a side, got {list(sides)}; pass fewer weights for fewer scales"
+        )
+    least = 1 if padding == SAME else call.radius + 1 if padding == REFLECT else 2 * call.radius + 1
+    if any(side < least for side in sides):
+        raise ValueError(
+            f"padding={list(PADDINGS)[padding]!r} needs at least {least} pixels a side, got "
+            f"{list(sides)} with {call.x.shape[1]} channels; use padding='same', or "
+            "channel_axis=-1 if the channels come last"
+        )
+
+
+def parse(
+    x: Tensor,
+    y: Tensor,
+    options: Mapping[str, Any],
+    offset: float = 0.0,
+    dssim_weight: float = 1.0,
+    l1_weight: float = 0.0,
+    scales: int = 0,
+) -> Request:
+    """The request for offset + dssim_weight · D-SSIM + l1_weight · L1. `scales` is MS-SSIM's."""
+    check_names(options)
+    check_pair(x, y)
+    ndim = x.ndim
+    if not 2 <= ndim <= 4:
+        raise ValueError(
+            f"expected [H,W], [C,H,W] or [B,C,H,W] images, got shape {list(x.shape)}; "
+            "flatten further batch axes into B"
+        )
+    axis = options.get("channel_axis", -3)
+    if axis not in (-3, -1):
+        raise ValueError(f"expected channel_axis -3 ([B,C,H,W]) or -1 ([B,H,W,C]), got {axis!r}")
+    if "channel_axis" not in options and ndim > 2 and x.shape[-1] in (3, 4) and x.shape[-3] > 16:
+        raise ValueError(
+            f"shape {list(x.shape)} looks channels-last; pass channel_axis=-1, or channel_axis=-3 "
+            f"if these really are {x.shape[-3]} channels of width {x.shape[-1]}"
+        )
+    x, y = _planes(x, axis == -1), _planes(y, axis == -1)
+
+    data_range = options.get("data_range", 1.0)
+    if isinstance(data_range, Tensor) or not 0 < data_range < math.inf:
+        raise ValueError(f"expected data_range to be a positive number, got {data_range!r}")
+    window = options.get("window", STANDARD_WINDOW)
+    if not isinstance(window, Window):
+        raise TypeError(f"expected window to be a splat_ssim.Window, got {window!r}")
+    padding = PADDINGS[_choice(options, "padding", PADDINGS, "same")]
+    reduction = REDUCTIONS[_choice(options, "reduction", REDUCTIONS, "mean")]
+    data_range = float(data_range)
+    c1, c2 = window._constants(data_range)
+    spec = Spec(padding, reduction, 1.0, c1, c2, 0.0, data_range, offset, dssim_weight, l1_weight)
+
+    mask, exponents = options.get("mask"), options.get("exponents")
+    if mask is not None:
+        mask = _mask_planes(mask, x)
+    if exponents is not None:
+        exponents = checked_weights("exponents", exponents, 3)
+        exponents = None if exponents == (1, 1, 1) else exponents
+    weights = options.get("channel_weights")
+    if weights is not None:
+        weights = _channel_weights(weights, x.shape[1], reduction)
+    backend = _choice(options, "backend", BACKENDS, "auto")
+    call = Call(x, y, mask, spec, backend, window._taps(), exponents)
+    check_size(call, scales)
+    return Request(call, ndim, axis == -1, weights)

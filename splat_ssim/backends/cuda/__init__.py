@@ -1,0 +1,1 @@
+"""Compiles cuda/ssim.cu with NVRTC and launches it through the driver API."""

@@ -1,0 +1,104 @@
+"""The few calls of the CUDA driver API that loading and launching a kernel takes."""
+
+import ctypes
+import sys
+from ctypes import POINTER, byref, c_char_p, c_int, c_uint, c_void_p
+from typing import Any
+
+from ..problem import KernelError
+
+SIGNATURES: dict[str, list[Any]] = {
+    "cuInit": [c_uint],
+    "cuDriverGetVersion": [POINTER(c_int)],
+    "cuGetErrorName": [c_int, POINTER(c_char_p)],
+    "cuGetErrorString": [c_int, POINTER(c_char_p)],
+    "cuDeviceGet": [POINTER(c_int), c_int],
+    "cuDeviceGetAttribute": [POINTER(c_int), c_int, c_int],
+    "cuDevicePrimaryCtxRetain": [POINTER(c_void_p), c_int],
+    "cuCtxGetCurrent": [POINTER(c_void_p)],
+    "cuCtxPushCurrent_v2": [c_void_p],
+    "cuCtxPopCurrent_v2": [POINTER(c_void_p)],
+    "cuModuleLoadData": [POINTER(c_void_p), c_char_p],
+    "cuModuleGetFunction": [POINTER(c_void_p), c_void_p, c_char_p],
+    "cuStreamIsCapturing": [c_void_p, POINTER(c_int)],
+    "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, POINTER(c_char_p), c_void_p],
+}
+COMPUTE_CAPABILITY_MAJOR, COMPUTE_CAPABILITY_MINOR = 75, 76
+LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+
+
+class Driver:
+    def __init__(self, path: str = LIBRARY) -> None:
+        try:
+            library = ctypes.CDLL(path)
+            self._functions = {name: getattr(library, name) for name in SIGNATURES}
+        except (OSError, AttributeError) as error:
+            raise KernelError(f"the NVIDIA driver does not load: {error}") from error
+        for name, arguments in SIGNATURES.items():
+            self._functions[name].argtypes = arguments
+        self.call("cuInit", 0)
+
+    def call(self, name: str, *arguments: object) -> None:
+        status = self._functions[name](*arguments)
+        if status:
+            code, text = c_char_p(), c_char_p()
+            self._functions["cuGetErrorName"](status, byref(code))
+            self._functions["cuGetErrorString"](status, byref(text))
+            what = (code.value or b"error %d" % status) + b": " + (text.value or b"unknown")
+            raise KernelError(f"the CUDA driver's {name} failed with {what.decode()}")
+
+    def query(self, name: str, kind: Any, *arguments: object) -> Any:
+        """Calls a function whose first argument receives its result."""
+        result = kind()
+        self.call(name, byref(result), *arguments)
+        return result.value
+
+
+class Context:
+    """A device's primary context, the one that torch uses."""
+
+    def __init__(self, driver: Driver, index: int) -> None:
+        self.driver = driver
+        device = driver.query("cuDeviceGet", c_int, index)
+        major = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MAJOR, device)
+        minor = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MINOR, device)
+        self.architecture: int = 10 * major + minor
+        self._handle = driver.query("cuDevicePrimaryCtxRetain", c_void_p, device)
+
+    def _call(self, name: str, *arguments: object) -> None:
+        """Calls within this context, and leaves the thread's own as it was.
+
+        Another device may be current, and autograd's thread may have no context at all.
+        """
+        driver = self.driver
+        if driver.query("cuCtxGetCurrent", c_void_p) == self._handle:
+            driver.call(name, *arguments)
+            return
+        driver.call("cuCtxPushCurrent_v2", self._handle)
+        try:
+            driver.call(name, *arguments)
+        finally:
+            driver.query("cuCtxPopCurrent_v2", c_void_p)
+
+    def load(self, image: bytes, names: list[str]) -> dict[str, c_void_p]:
+        """The named kernels of a cubin or PTX image, which stays loaded for good."""
+        module = c_void_p()
+        self._call("cuModuleLoadData", byref(module), image)
+        functions = {name: c_void_p() for name in names}
+        for name, function in functions.items():
+            self._call("cuModuleGetFunction", byref(function), module, name.encode())
+        return functions
+
+    def is_capturing(self, stream: int) -> bool:
+        status = c_int()
+        self._call("cuStreamIsCapturing", stream, byref(status))
+        return status.value != 0
+
+    def launch(
+        self, function: c_void_p, blocks: int, threads: int, stream: int, argument: bytes
+    ) -> None:
+        """Launches a kernel that takes one argument. The driver copies it before returning."""
+        if blocks >= 2**31:
+            raise KernelError(f"{blocks} blocks exceed CUDA's grid; pass fewer images at a time")
+        shape = (blocks, 1, 1, threads, 1, 1)
+        self._call("cuLaunchKernel", function, *shape, 0, stream, byref(c_char_p(argument)), None)

@@ -1,0 +1,127 @@
+"""NVRTC, the run-time compiler that every CUDA build of torch carries. It needs no GPU."""
+
+import contextlib
+import ctypes
+from ctypes import POINTER, byref, c_char_p, c_int, c_size_t, c_void_p
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..problem import KernelError
+from .find import nvrtc_candidates
+from .variant import MAIN_SOURCE
+
+_STRINGS = POINTER(c_char_p)
+SIGNATURES: dict[str, list[Any]] = {
+    "nvrtcVersion": [POINTER(c_int), POINTER(c_int)],
+    "nvrtcGetErrorString": [c_int],
+    "nvrtcGetNumSupportedArchs": [POINTER(c_int)],
+    "nvrtcGetSupportedArchs": [POINTER(c_int)],
+    "nvrtcCreateProgram": [POINTER(c_void_p), c_char_p, c_char_p, c_int, _STRINGS, _STRINGS],
+    "nvrtcCompileProgram": [c_void_p, c_int, _STRINGS],
+    "nvrtcDestroyProgram": [POINTER(c_void_p)],
+    "nvrtcGetProgramLogSize": [c_void_p, POINTER(c_size_t)],
+    "nvrtcGetProgramLog": [c_void_p, c_char_p],
+    "nvrtcGetCUBINSize": [c_void_p, POINTER(c_size_t)],
+    "nvrtcGetCUBIN": [c_void_p, c_char_p],
+    "nvrtcGetPTXSize": [c_void_p, POINTER(c_size_t)],
+    "nvrtcGetPTX": [c_void_p, c_char_p],
+}
+
+
+def _strings(texts: list[str]) -> "ctypes.Array[c_char_p]":
+    return (c_char_p * len(texts))(*(text.encode() for text in texts))
+
+
+class Nvrtc:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._library = ctypes.CDLL(path)
+        for name, arguments in SIGNATURES.items():
+            getattr(self._library, name).argtypes = arguments
+        self._library.nvrtcGetErrorString.restype = c_char_p
+        major, minor, count = c_int(), c_int(), c_int()
+        self._call("nvrtcVersion", byref(major), byref(minor))
+        self.version = f"{major.value}.{minor.value}"
+        self._call("nvrtcGetNumSupportedArchs", byref(count))
+        architectures = (c_int * count.value)()
+        self._call("nvrtcGetSupportedArchs", architectures)
+        self.architectures = list(architectures)
+        # Tells patch releases apart, which nvrtcVersion does not.
+        self.identity = f"{self.version} {path}"
+        if Path(path).is_absolute():
+            self.identity += f" {Path(path).stat().st_size}"
+            # NVRTC opens its builtins by bare name, and pip's folder is on no search path.
+            suffix = f"[.]so.{self.version}", f"64_{major.value}{minor.value}.dll"
+            for pattern in suffix:
+                for builtins in Path(path).parent.glob(f"*nvrtc-builtins{pattern}"):
+                    with contextlib.suppress(OSError):
+                        ctypes.CDLL(str(builtins))
+
+    @classmethod
+    def find(cls, major: int | None = None) -> "Nvrtc":
+        """The NVRTC of a CUDA major version; by default torch's."""
+        if major is None:
+            if torch.version.cuda is None:
+                raise KernelError(f"torch {torch.__version__} is not a CUDA build")
+            major = int(torch.version.cuda.split(".")[0])
+        failures = []
+        for path in nvrtc_candidates(major):
+            try:
+                return cls(path)
+            except (OSError, AttributeError) as error:
+                failures.append(str(error))
+        package = "nvidia-cuda-nvrtc" + (f"-cu{major}" if major < 13 else f"=={major}.*")
+        raise KernelError(
+            f"NVRTC {major} was not found ({failures[0]}); run `pip install '{package}'`, "
+            "or set SPLAT_SSIM_NVRTC to the library's path"
+        )
+
+    def _call(self, name: str, *arguments: object) -> None:
+        if status := getattr(self._library, name)(*arguments):
+            text = self._library.nvrtcGetErrorString(status).decode()
+            raise KernelError(f"{name} failed with {text}")
+
+    def _fetch(self, what: str, program: c_void_p) -> bytes:
+        size = c_size_t()
+        self._call(f"nvrtcGet{what}Size", program, byref(size))
+        buffer = ctypes.create_string_buffer(size.value)
+        self._call(f"nvrtcGet{what}", program, buffer)
+        return buffer.raw
+
+    def target(self, architecture: int) -> str:
+        """Machine code for a card that this NVRTC knows; PTX for a newer one."""
+        if architecture in self.architectures:
+            return f"sm_{architecture}"
+        older = [known for known in self.architectures if known < architecture]
+        if not older:
+            raise KernelError(f"NVRTC {self.version} no longer supports sm_{architecture}")
+        return f"compute_{max(older)}"
+
+    def options(self, target: str) -> list[str]:
+        return ["--std=c++17", "-default-device", f"--gpu-architecture={target}"]
+
+    def compile(self, sources: dict[str, str], options: list[str]) -> bytes:
+        """A cubin, or NUL-terminated PTX if the options name a virtual architecture."""
+        headers = {name: text for name, text in sources.items() if name != MAIN_SOURCE}
+        program = c_void_p()
+        self._call(
+            "nvrtcCreateProgram",
+            byref(program),
+            sources[MAIN_SOURCE].encode(),
+            MAIN_SOURCE.encode(),
+            len(headers),
+            _strings(list(headers.values())),
+            _strings(list(headers)),
+        )
+        try:
+            try:
+                self._call("nvrtcCompileProgram", program, len(options), _strings(options))
+            except KernelError as error:
+                log = self._fetch("ProgramLog", program).rstrip(b"\0\n").decode(errors="replace")
+                raise KernelError(f"NVRTC {self.version}: {error}:\n{log}") from None
+            is_virtual = any("=compute_" in option for option in options)
+            return self._fetch("PTX" if is_virtual else "CUBIN", program)
+        finally:
+            self._call("nvrtcDestroyProgram", byref(program))

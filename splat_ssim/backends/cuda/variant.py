@@ -1,0 +1,57 @@
+"""What one compilation of cuda/ssim.cu is specialised for: never an image's size."""
+
+from typing import NamedTuple
+
+import torch
+
+from ..._resources import resource
+from ..problem import FORMATS
+
+MAIN_SOURCE = "ssim.cu"
+FINISH_THREADS = 256
+
+
+class Tile(NamedTuple):
+    """A block's threads and the pixels that it finishes."""
+
+    channels: int
+    threads: int
+    height: int
+
+    @property
+    def width(self) -> int:
+        """Whole 32-byte sectors: one thread per column, less 8 on the left and 5 on the right."""
+        return (self.threads // self.channels - 13) // 8 * 8
+
+
+# Threads: the fewest that keep the side halo near a tenth of a tile (10 of 122 and of 82 columns).
+# Height: 32 rows would request 3 bytes per element fewer, but 800x800x3 would then no longer
+# fill 128 SMs with every block that they can hold; 16 rows would request 7 bytes more.
+# Try others with `python scripts/kernel_report.py --threads N --tile-height N`.
+PLANAR_TILE = Tile(channels=1, threads=128, height=24)
+INTERLEAVED_TILE = Tile(channels=3, threads=256, height=24)
+
+
+class Variant(NamedTuple):
+    x: torch.dtype
+    y: torch.dtype
+    masked: bool
+    tile: Tile
+
+    def defines(self) -> list[str]:
+        values = {
+            "X_FORMAT": FORMATS[self.x],
+            "Y_FORMAT": FORMATS[self.y],
+            "MASKED": int(self.masked),
+            "GROUP": self.tile.channels,
+            "THREADS": self.tile.threads,
+            "TILE_W": self.tile.width,
+            "TILE_H": self.tile.height,
+        }
+        return [f"-D{name}={value}" for name, value in values.items()]
+
+
+def sources() -> dict[str, str]:
+    """The kernel and its headers, by name."""
+    paths = sorted(path for path in resource("cuda").iterdir() if path.suffix in (".cu", ".h"))
+    return {path.name: path.read_text(encoding="utf-8") for path in paths}
