@@ -1,11 +1,9 @@
 // Moves blocks of LANES x LANES pixels between strided images and vectors, one row a vector.
 #pragma once
+#include <cstdint>
+
 #include "../cuda/ssim_math.h"
 #include "simd.h"
-
-#ifdef __AVX2__
-#include <immintrin.h>
-#endif
 
 // LANES consecutive stored pixels, zero-extended.
 template <class T> INLINE Bits widen(const T* from) {
@@ -19,30 +17,37 @@ template <class T> INLINE Bits widen(const T* from) {
   return bits;
 }
 
-// LANES pixels at a stride are covered by STRIDE vectors. The last is pulled back so that it ends
-// on the last pixel: nothing beyond the image is touched.
-template <int STRIDE> constexpr int part_start(int part) {
-  return part == STRIDE - 1 ? (LANES - 1) * (STRIDE - 1) : part * LANES;
+// One channel of LANES three-channel pixels lies in three vectors, and in different lanes of each:
+// two blends and one permutation gather it, and the reverse puts it back.
+template <int CHANNEL, int PART> struct BlendChannel {
+  static constexpr int lane(int i) { return (PART * LANES + i) % 3 == CHANNEL ? LANES + i : i; }
+};
+struct ToPixelOrder {
+  static constexpr int lane(int i) { return 3 * i % LANES; }
+};
+template <int CHANNEL> struct ToMemoryOrder {
+  static constexpr int lane(int i) { return i % 3 == CHANNEL ? i / 3 : lane(i + LANES); }
+};
+struct EvenLanes {
+  static constexpr int lane(int i) { return 2 * i; }
+};
+
+// LANES pixels at a stride. Reads up to, but not including, the pixel after them.
+template <int STRIDE, class T> INLINE Bits gather(const T* from) {
+  const auto part = [&](int i) INLINED { return widen(from + i * LANES); };
+  if constexpr (STRIDE == 1) {
+    return part(0);
+  } else if constexpr (STRIDE == 3) {
+    const Bits mixed = shuffle<BlendChannel<0, 2>>(shuffle<BlendChannel<0, 1>>(part(0), part(1)), part(2));
+    return shuffle<ToPixelOrder>(mixed, mixed);
+  } else {
+    return shuffle<EvenLanes>(shuffle<EvenLanes>(part(0), part(1)), shuffle<EvenLanes>(part(2), part(3)));
+  }
 }
 
-template <int STRIDE, int PART> struct TakeFromPart {
-  static constexpr int lane(int i) {
-    const int at = i * STRIDE - part_start<STRIDE>(PART);
-    return at >= 0 && at < LANES ? LANES + at : i;
-  }
-};
-
-template <int STRIDE, int PART> struct PutInPart {
-  static constexpr int lane(int i) {
-    const int at = part_start<STRIDE>(PART) + i;
-    return at % STRIDE == 0 ? LANES + at / STRIDE : i;
-  }
-};
-
-template <int STRIDE, int PART = STRIDE - 1, class T> INLINE Bits gather(const T* from) {
-  const Bits part = widen(from + part_start<STRIDE>(PART));
-  if constexpr (PART == 0) return shuffle<TakeFromPart<STRIDE, 0>>(part, part);
-  else return shuffle<TakeFromPart<STRIDE, PART>>(gather<STRIDE, PART - 1>(from), part);
+// A sweep follows more rows at once than the processor's own prefetcher does.
+template <class T> INLINE void prefetch_after(const T* row, int left, i64 stride) {
+  __builtin_prefetch((const void*)((std::uintptr_t)row + (left + 16) * stride * sizeof(T)));
 }
 
 // One plane of an image, padded without end, at the LANES rows from `top`.
@@ -68,7 +73,7 @@ class BlockReader {
   }
 
   INLINE void read(int left, Floats* to) const {
-    (left >= 0 && left + LANES <= width ? read_inside : read_anywhere)(*this, left, to);
+    (left >= 0 && left + LANES + (stride > 1) <= width ? read_inside : read_anywhere)(*this, left, to);
   }
 
  private:
@@ -87,6 +92,7 @@ class BlockReader {
   static void read_vectors(const BlockReader& r, int left, Floats* __restrict to) {
     UNROLL for (int i = 0; i < LANES; ++i) {
       const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i];
+      prefetch_after(row, left, STRIDE);
       to[i] = row ? decode<FORMAT, Floats>(gather<STRIDE>(row + (i64)left * STRIDE), r.byte_divisor)
                   : splat(r.outside);
     }
@@ -117,31 +123,34 @@ class BlockWriter {
 
   // `owns_pixels`: no other thread writes the other channels of these pixels.
   BlockWriter(const Image& image, int b, int c, int top, int height, int width, bool owns_pixels)
-      : stride(image.column), width(width), blend(owns_pixels && image.column == 3) {
+      : stride(image.column), width(width), blended(owns_pixels && image.column == 3 && image.channel == 1 ? c : -1) {
     for (int i = 0; i < LANES; ++i)
       rows[i] = top + i >= 0 && top + i < height ? (float*)image.data + image.at(b, c, top + i, 0) : nullptr;
   }
 
   INLINE void write(int left, const Floats* from) const {
     const bool inside = left >= 0 && left + LANES <= width;
+    UNROLL for (int i = 0; i < LANES; ++i) prefetch_after(rows[i], left, stride);
     if (inside && stride == 1) {
       UNROLL for (int i = 0; i < LANES; ++i)
         if (rows[i]) store(rows[i] + left, from[i]);
-    } else if (inside && blend) {
-      UNROLL for (int i = 0; i < LANES; ++i)
-        if (rows[i]) blend_channel(rows[i] + 3 * (i64)left, from[i]);
+    } else if (inside && blended >= 0) {
+      blended == 0 ? blend_rows<0>(left, from) : blended == 1 ? blend_rows<1>(left, from) : blend_rows<2>(left, from);
     } else {
       write_pixels(left, from);
     }
   }
 
  private:
-  static INLINE void blend_channel(float* to, Floats v) {
-    float *second = to + part_start<3>(1), *third = to + part_start<3>(2);
-    const Floats a = load<Floats>(to), b = load<Floats>(second), c = load<Floats>(third);
-    store(to, shuffle<PutInPart<3, 0>>(a, v));
-    store(second, shuffle<PutInPart<3, 1>>(b, v));
-    store(third, shuffle<PutInPart<3, 2>>(c, v));
+  template <int CHANNEL> INLINE void blend_rows(int left, const Floats* from) const {
+    UNROLL for (int i = 0; i < LANES; ++i) {
+      if (!rows[i]) continue;
+      float* to = rows[i] + 3 * (i64)left - CHANNEL;
+      const Floats v = shuffle<ToMemoryOrder<CHANNEL>>(from[i], from[i]);
+      store(to, shuffle<BlendChannel<CHANNEL, 0>>(load<Floats>(to), v));
+      store(to + LANES, shuffle<BlendChannel<CHANNEL, 1>>(load<Floats>(to + LANES), v));
+      store(to + 2 * LANES, shuffle<BlendChannel<CHANNEL, 2>>(load<Floats>(to + 2 * LANES), v));
+    }
   }
 
   __attribute__((noinline)) void write_pixels(int left, const Floats* from) const {
@@ -153,5 +162,5 @@ class BlockWriter {
   float* rows[LANES];
   i64 stride;
   int width;
-  bool blend;
+  int blended;  // the channel, if whole three-channel pixels may be read and written back
 };

@@ -6,6 +6,10 @@
 
 #include "../cuda/formats.h"
 
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
 #ifndef LANES
 #if defined(__AVX512F__)
 #define LANES 16
@@ -33,11 +37,21 @@ template <class T> INLINE T load(const void* from) {
 template <class T> INLINE void store(void* to, T v) { std::memcpy(to, &v, sizeof v); }
 
 INLINE Floats splat(float v) { return v - Floats{}; }
+INLINE Ints lane_numbers() {
+  constexpr int numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  return load<Ints>(numbers);
+}
 INLINE Floats absolute(Floats v) { return (Floats)((Bits)v & 0x7fffffffu); }
 INLINE Floats minimum(Floats a, Floats b) { return a < b ? a : b; }
 INLINE Floats maximum(Floats a, Floats b) { return a > b ? a : b; }
 
-INLINE Quad quad(Floats v, int i) { return Quad{v[4 * i], v[4 * i + 1], v[4 * i + 2], v[4 * i + 3]}; }
+INLINE Quad quad(Floats v, int i) {
+#if defined(__AVX2__) && LANES == 8
+  return i ? _mm256_extractf128_ps(v, 1) : _mm256_castps256_ps128(v);
+#else
+  return load<Quad>((const float*)&v + 4 * i);
+#endif
+}
 
 INLINE float lane_sum(Floats v) {
   Quad sum = quad(v, 0);

@@ -11,9 +11,10 @@
 
 namespace {
 
-// A strip's windows take 264 bytes per column and channel, and should stay in a 512 KB L2 cache
-// beside the rows being read. Wider strips spend less on their margins.
-constexpr int PLANAR_STRIP = 1024, INTERLEAVED_STRIP = 400;
+// A strip's windows take 264 bytes per column and channel, and should about fit a 512 KB L2 cache.
+// Channels-last rows are read once per channel and must stay there too. Wider strips spend less on
+// their margins: planar 1080p is 6 % faster whole than halved.
+constexpr int PLANAR_STRIP = 2048, INTERLEAVED_STRIP = 320;
 constexpr int MAX_GROUP = 4;      // channels-last planes that share a tile, and so their cache lines
 constexpr int MIN_TILE_ROWS = 64; // a tile reads 32 rows before it finishes its first
 constexpr int MAX_TILE_ROWS = 1200;

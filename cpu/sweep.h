@@ -154,8 +154,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
       const Floats size = absolute(d[i] + plane.centre.d);
       if (top + i < p.height) sum += MASKED ? m[i] * size : size;
     }
-    for (int i = LANES - 1; left_of(j) + i >= p.width; --i) sum[i] = 0;
-    l1_sum += sum;
+    l1_sum += lane_numbers() < p.width - left_of(j) ? sum : Floats{};
   }
 
   template <class Row> INLINE static void blur_and_turn(Row row, Floats* to) {
