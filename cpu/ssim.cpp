@@ -59,8 +59,8 @@ float pixel(const Image& image, i64 at, float byte_divisor) {
 
 Centre plane_centre(const Problem& p, int b, int c) {
   return find_centre(p, [&](int row, int column, float& x, float& y) {
-    x = pixel(p.x, p.x.at(b, c, row, column), 255 / p.data_range);
-    y = pixel(p.y, p.y.at(b, c, row, column), 255 / p.data_range);
+    x = pixel(p.x, p.x.at(b, c, row, column), p.byte_divisor);
+    y = pixel(p.y, p.y.at(b, c, row, column), p.byte_divisor);
     return !p.mask.data || mask_weight(p.mask, p.mask.at(b, 0, row, column)) != 0;
   });
 }

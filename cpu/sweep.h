@@ -72,7 +72,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
       : p(p), strip(strip), plane(plane), top(top), margin(map_margin(p.padding)) {
     const auto reader = [&](const Image& image, float outside) {
       return BlockReader(image, plane.image, plane.channel, top + HALO, p.height, p.width, p.padding,
-                         outside, 255 / p.data_range);
+                         outside, p.byte_divisor);
     };
     x = reader(p.x, 0), y = reader(p.y, 0);
     if (MASKED) mask = reader(p.mask, 1);

@@ -14,6 +14,22 @@ template <class To, class From> INLINE To same_bits(From from) {
   return both.to;
 }
 
+// On a GPU, to 2 ulp: the exact division is a subroutine, whose registers the kernels cannot spare.
+template <class F> INLINE F reciprocal(F v) {
+#ifdef __CUDACC__
+  return __fdividef(1.0f, v);
+#else
+  return 1.0f / v;
+#endif
+}
+
+// a / b, rounded as the division is: one Newton step mends the product with the reciprocal.
+template <class F> INLINE F quotient(F a, float b) { return a / b; }
+INLINE float quotient(float a, float b) {
+  const float r = reciprocal(b), q = a * r;
+  return fmaf(fmaf(-q, b, a), r, q);
+}
+
 // `raw` is a stored pixel, zero-extended. A byte stands for raw / byte_divisor: a true division,
 // so that it equals the float that `target / 255` gives and their difference is exactly 0.
 template <int FORMAT, class F, class U> INLINE F decode(U raw, float byte_divisor) {
@@ -28,7 +44,7 @@ template <int FORMAT, class F, class U> INLINE F decode(U raw, float byte_diviso
     return same_bits<F>((exponent == 0u ? subnormal : normal) | (raw & 0x8000u) << 16);
   } else {
     const F whole = same_bits<F>(raw | 0x4b000000u) - 0x1p23f;
-    return FORMAT == BOOL ? whole : whole / byte_divisor;
+    return FORMAT == BOOL ? whole : quotient(whole, byte_divisor);
   }
 }
 

@@ -5,6 +5,7 @@
 #ifdef __CUDACC__
 #define INLINE __device__ __forceinline__
 #else
+#include <math.h>
 #define INLINE inline __attribute__((always_inline))
 #endif
 
@@ -42,6 +43,7 @@ struct Problem {
   float eps;  // added to SSIM's denominator, as kornia does; MAP only
   float data_range;
   float offset, dssim_weight, l1_weight;
+  float byte_divisor;  // 255 / data_range
 
   INLINE i64 planes() const { return (i64)batch * channels; }
   INLINE i64 planes_per_group() const {
@@ -49,4 +51,4 @@ struct Problem {
   }
 };
 
-static_assert(sizeof(Problem) == 384, "keep problem.py's layout in step");
+static_assert(sizeof(Problem) == 392, "keep problem.py's layout in step");

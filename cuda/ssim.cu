@@ -2,13 +2,13 @@
 // NVRTC compiles it alone. splat_ssim/backends/cuda/variant.py defines
 //   X_FORMAT, Y_FORMAT       the images' formats
 //   MASKED                   whether there is a mask
+//   IS_MAP                   whether the value is a map, and so its upstream gradient too
 //   GROUP                    channels per block: 1 for planar memory, 3 for channels-last
 //   THREADS, TILE_W, TILE_H  the block and its tile
 //
 // A block walks down its tile four rows at a time. Each thread owns one column of one channel and
 // blurs it vertically in registers, straight from global memory, while the next rows are on their
 // way. Only the vertical blurs pass through shared memory, on their way to the horizontal ones.
-#include "formats.h"
 #include "ssim_math.h"
 
 constexpr int ROWS = 4;  // rows per step; one float4 holds them, or a row's four moments
@@ -39,13 +39,14 @@ __shared__ ForwardShared forward_shared;
 __shared__ FinishShared finish_shared;
 __shared__ BackwardShared backward_shared;
 
-// Problem::saved holds the maps M, U and D as [B*C, 3, H, pitch], then each plane's Centre, then
-// each group's Scales. Problem::partials holds a float4 of Sums for each plane and tile.
+// Problem::saved holds the maps M, U and D as [B*C, H, chunks, 3, CHUNK], so that one address
+// reaches all three; then each plane's Centre; then each group's Scales.
+// Problem::partials holds a float4 of Sums for each plane and tile.
+constexpr int CHUNK = 32;
 struct Scales { float dssim, l1; };
 
-INLINE int saved_pitch(const Problem& p) { return (p.width + 7) / 8 * 8; }
-INLINE i64 saved_size(const Problem& p) { return (i64)p.height * saved_pitch(p); }
-INLINE float* saved_maps(const Problem& p, i64 plane) { return p.saved + 3 * plane * saved_size(p); }
+INLINE int saved_pitch(const Problem& p) { return (p.width + CHUNK - 1) / CHUNK * 3 * CHUNK; }
+INLINE float* saved_maps(const Problem& p, i64 plane) { return p.saved + plane * p.height * saved_pitch(p); }
 INLINE Centre* saved_centres(const Problem& p) { return (Centre*)saved_maps(p, p.planes()); }
 INLINE Scales* saved_scales(const Problem& p) { return (Scales*)(saved_centres(p) + p.planes()); }
 
@@ -82,7 +83,26 @@ INLINE void add_scaled(float4& sum, float k, const float4& v) {
   sum.x += k * v.x, sum.y += k * v.y, sum.z += k * v.z, sum.w += k * v.w;
 }
 
+// Four neighbouring blurs of fourteen inputs, each of which is used once and then forgotten.
+struct FourBlurs {
+  float4 moments[4] = {};
+  float coverage[4] = {};
+
+  INLINE void add(int k, const float4& v, float weight) {
+#pragma unroll
+    for (int i = 0; i < 4; ++i)
+      if (k >= i && k <= i + HALO) add_scaled(moments[i], tap(k - i), v), coverage[i] += tap(k - i) * weight;
+  }
+};
+
 INLINE float part(const float4& v, int i) { return i == 0 ? v.x : i == 1 ? v.y : i == 2 ? v.z : v.w; }
+
+// Hides a value's origin from the optimiser, which would otherwise hoist all that derives from it
+// out of the row loop, and spill registers to hold addresses that are cheap to work out again.
+INLINE int afresh(int v) {
+  asm volatile("" : "+r"(v));
+  return v;
+}
 
 template <class T> INLINE T warp_sum(T v) {
 #pragma unroll
@@ -94,31 +114,62 @@ template <class T> INLINE T warp_sum(T v) {
 struct Stored { unsigned x, y, mask; };
 struct Sample { float u, d, weight; };  // centred; all 0 where the mask hides it
 
-// One column of x, y and the mask. Column or row -1 is the zero padding, which is visible.
+// A column of one image. With a 32-bit step in bytes, a row's address is one wide multiply-add.
+struct Line {
+  char* top;
+  int step;
+
+  INLINE Line(void* top, int step) : top((char*)top), step(step) {}
+  INLINE Line(const Image& image, int bytes, int b, int c, int row, int column)
+      : Line((char*)image.data + bytes * image.at(b, c, row, column), bytes * image.row) {}
+  template <class T> INLINE T& at(int row, int after = 0) const { return ((T*)(top + (i64)row * step))[after]; }
+};
+
+INLINE Line saved_column(const Problem& p, i64 plane, unsigned x) {
+  return Line(saved_maps(p, plane) + x / CHUNK * 3 * CHUNK + x % CHUNK, sizeof(float) * saved_pitch(p));
+}
+
+// source() for the rows of one column, without a branch: every load goes through this.
+struct Rows {
+  int above, below, first;  // twice the mirrors' positions, far away if there are none
+  unsigned count;           // 0 for a column outside the image
+
+  INLINE Rows(const Problem& p, bool inside, int margin)
+      : above(p.padding == REFLECT ? 0 : -4 * HALO), below(2 * (p.height + (p.padding == REFLECT ? -1 : 2 * HALO))),
+        first(margin), count(inside ? p.height - 2 * margin : 0) {}
+
+  INLINE int source(int y) const {
+    const int row = y > above - y ? y : above - y;
+    return row < below - y ? row : below - y;
+  }
+  INLINE bool has(int row) const { return (unsigned)(row - first) < count; }
+};
+
+typedef Storage<X_FORMAT>::type X;
+typedef Storage<Y_FORMAT>::type Y;
+
+// One column of x, y and the mask; -1 is the zero padding, which is visible.
 struct Column {
-  i64 x, y, mask;
-  bool inside;
+  Line x, y, mask;
+  Rows rows;
 
   INLINE Column(const Problem& p, int b, int c, int column)
-      : x(p.x.at(b, c, 0, column)), y(p.y.at(b, c, 0, column)),
-        mask(p.mask.at(b, 0, 0, column)), inside(column >= 0 && c < p.channels) {}
+      : x(p.x, sizeof(X), b, c, 0, column), y(p.y, sizeof(Y), b, c, 0, column),
+        mask(p.mask, p.mask.format == BOOL ? 1 : 4, b, 0, 0, column), rows(p, column >= 0 && c < p.channels, 0) {}
 
   INLINE Stored fetch(const Problem& p, int row) const {
-    const bool bytes = p.mask.format == BOOL;
+    const bool exists = rows.has(row), bytes = p.mask.format == BOOL;
     Stored s = {0, 0, bytes ? 1u : encode<FLOAT32>(1)};
-    if (inside && row >= 0) {
-      s.x = raw_pixel<X_FORMAT>(p.x, x + row * p.x.row);
-      s.y = raw_pixel<Y_FORMAT>(p.y, y + row * p.y.row);
-      const i64 at = mask + row * p.mask.row;
-      if (MASKED) s.mask = bytes ? raw_pixel<BOOL>(p.mask, at) : raw_pixel<FLOAT32>(p.mask, at);
-    }
+    if (exists) s.x = x.at<X>(row), s.y = y.at<Y>(row);
+    if (MASKED && exists && bytes) s.mask = mask.at<unsigned char>(row);
+    if (MASKED && exists && !bytes) s.mask = mask.at<unsigned>(row);
     return s;
   }
 };
 
 INLINE Sample decode_sample(const Problem& p, Stored s, Centre centre) {
-  const float x = decode<X_FORMAT, float>(s.x, 255 / p.data_range);
-  const float y = decode<Y_FORMAT, float>(s.y, 255 / p.data_range);
+  const float x = decode<X_FORMAT, float>(s.x, p.byte_divisor);
+  const float y = decode<Y_FORMAT, float>(s.y, p.byte_divisor);
   const float weight = !MASKED ? 1 : p.mask.format == BOOL ? s.mask : same_bits<float>(s.mask);
   if (weight == 0) return {0, 0, 0};
   return {x + y - centre.u, x - y - centre.d, weight};
@@ -126,8 +177,8 @@ INLINE Sample decode_sample(const Problem& p, Stored s, Centre centre) {
 
 INLINE Centre plane_centre(const Problem& p, int b, int c) {
   return find_centre(p, [&](int row, int column, float& x, float& y) {
-    x = pixel_as<X_FORMAT>(p.x, p.x.at(b, c, row, column), 255 / p.data_range);
-    y = pixel_as<Y_FORMAT>(p.y, p.y.at(b, c, row, column), 255 / p.data_range);
+    x = pixel_as<X_FORMAT>(p.x, p.x.at(b, c, row, column), p.byte_divisor);
+    y = pixel_as<Y_FORMAT>(p.y, p.y.at(b, c, row, column), p.byte_divisor);
     return !MASKED || mask_weight(p.mask, p.mask.at(b, 0, row, column)) != 0;
   });
 }
@@ -137,19 +188,15 @@ INLINE Centre plane_centre(const Problem& p, int b, int c) {
 INLINE void finish_run(const Problem& p, const Tile& tile, int c, int y, int x, int row, int first,
                        float& dssim_sum, float& weight_sum) {
   const ForwardShared& shared = forward_shared;
-  float4 blurred[RUN] = {};
-  float coverage[RUN] = {};
+  FourBlurs blurs;
 #pragma unroll
   for (int k = 0; k < RUN + HALO; ++k) {
     const float4 v = shared.moments[row][first + k * GROUP];
 #if MASKED
-    const float n = shared.coverage[row][first + k * GROUP];
+    blurs.add(k, v, shared.coverage[row][first + k * GROUP]);
 #else
-    const float n = 0;
+    blurs.add(k, v, 1);
 #endif
-#pragma unroll
-    for (int i = 0; i < RUN; ++i)
-      if (k >= i && k <= i + HALO) add_scaled(blurred[i], tap(k - i), v), coverage[i] += tap(k - i) * n;
   }
 
   const Centre centre = shared.centre[c - tile.channel];
@@ -160,15 +207,15 @@ INLINE void finish_run(const Problem& p, const Tile& tile, int c, int y, int x, 
     float weight = counted;
 #if MASKED
     weight *= shared.weight[row][first + (i + RADIUS) * GROUP];
-    if (p.reduction == MAP && weight > 0) weight = 1;
+    if (IS_MAP && weight > 0) weight = 1;
 #endif
-    const float norm = MASKED ? per_coverage(coverage[i]) : 1;
-    const float4& b = blurred[i];
+    const float norm = MASKED ? per_coverage(blurs.coverage[i]) : 1;
+    const float4& b = blurs.moments[i];
     const Dssim<float> s = dssim_at<float>({b.x * norm, b.y * norm, b.z * norm, b.w * norm}, centre,
-                                           p.luminance, p.c1, p.c2, p.eps);
+                                           p.luminance, p.c1, p.c2, IS_MAP ? p.eps : 0);
     const float value = weight == 0 ? 0 : weight * s.value;
     dssim_sum += value, weight_sum += weight;
-    if (p.reduction == MAP && counted) {
+    if (IS_MAP && counted) {
       const int margin = map_margin(p.padding);
       static_cast<float*>(p.map.data)[p.map.at(tile.image, c, y - margin, x + i - margin)] =
           p.offset + p.dssim_weight * value;
@@ -177,11 +224,18 @@ INLINE void finish_run(const Problem& p, const Tile& tile, int c, int y, int x, 
     M[i] = weight * s.M, U[i] = weight * s.U, D[i] = weight * s.D;
   }
   if (p.saved) {
-    float* to = saved_maps(p, tile.plane(p, c)) + (i64)y * saved_pitch(p) + x;
-    *(float4*)to = make_float4(M[0], M[1], M[2], M[3]);
-    *(float4*)(to + saved_size(p)) = make_float4(U[0], U[1], U[2], U[3]);
-    *(float4*)(to + 2 * saved_size(p)) = make_float4(D[0], D[1], D[2], D[3]);
+    const Line to = saved_column(p, tile.plane(p, c), x);
+    to.at<float4>(y) = make_float4(M[0], M[1], M[2], M[3]);
+    to.at<float4>(y, CHUNK / 4) = make_float4(U[0], U[1], U[2], U[3]);
+    to.at<float4>(y, 2 * CHUNK / 4) = make_float4(D[0], D[1], D[2], D[3]);
   }
+}
+
+// `term` is 0 for D-SSIM and 1 for L1.
+INLINE void add_to_sums(int term, float value, float weight) {
+  if (IS_MAP) return;
+  forward_shared.sums[term][threadIdx.x] += value;
+  if (MASKED) forward_shared.sums[2 * MASKED + term][threadIdx.x] += weight;
 }
 
 // Warp c adds up channel c's threads, in a fixed order, and writes the tile's partial sums.
@@ -210,22 +264,20 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_forward(c
   const int t = threadIdx.x;
   // Vertical work follows the images' memory order: consecutive threads, consecutive elements.
   const Column column(p, tile.image, tile.channel + t % GROUP, tile.source_column(p, t / GROUP));
-  const bool owns_column = tile.left - LEAD + t / GROUP < p.width;
-  // Horizontal work follows the saved maps': eight neighbouring runs in each of four rows a warp.
-  const int run_row = t % ROWS, run_left = t % RUNS / ROWS * RUN, run_channel = t / RUNS;
-  const bool has_run = run_channel < GROUP && tile.channel + run_channel < p.channels &&
-                       tile.left + run_left < p.width;
 
-  Stored stored[HALO + ROWS];
-#pragma unroll
-  for (int i = 0; i < HALO + ROWS; ++i)
-    stored[i] = column.fetch(p, source(tile.top - RADIUS + i, p.height, p.padding));
-  if (t < GROUP) {
+  const auto find_centres = [&] {
+    if (t >= GROUP) return;
     const bool exists = tile.channel + t < p.channels;
     const Centre centre = exists ? plane_centre(p, tile.image, tile.channel + t) : Centre{0, 0};
     shared.centre[t] = centre;
     if (exists && p.saved && tile.index == 0) saved_centres(p)[tile.plane(p, tile.channel + t)] = centre;
-  }
+  };
+  // Best while the first rows are in flight; but with a mask they leave no registers for it.
+  if (MASKED) find_centres();
+  Stored stored[HALO + ROWS];
+#pragma unroll
+  for (int i = 0; i < HALO + ROWS; ++i) stored[i] = column.fetch(p, column.rows.source(tile.top - RADIUS + i));
+  if (!MASKED) find_centres();
   __syncthreads();  // the centres are known
 
   const Centre centre = shared.centre[t % GROUP];
@@ -233,46 +285,50 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_forward(c
 #pragma unroll
   for (int i = 0; i < HALO; ++i) window[i] = decode_sample(p, stored[i], centre);
 
-  float dssim = 0, map_weight = 0, l1 = 0, image_weight = 0;
+  // The running sums stay in shared memory: with a mask, the window takes the last registers.
+  for (auto& sums : shared.sums) sums[t] = 0;
 #pragma unroll 1
   for (int y = tile.top; y < tile.bottom; y += ROWS) {
+    float dssim = 0, map_weight = 0, l1 = 0, image_weight = 0;
 #pragma unroll
-    for (int i = HALO; i < HALO + ROWS; ++i) {
-      window[i] = decode_sample(p, stored[i], centre);
-      if (y + ROWS < tile.bottom)
-        stored[i] = column.fetch(p, source(y + ROWS - RADIUS + i, p.height, p.padding));
+    for (int i = HALO; i < HALO + ROWS; ++i) window[i] = decode_sample(p, stored[i], centre);
+    FourBlurs blurs;
+#pragma unroll
+    for (int k = 0; k < HALO + ROWS; ++k) {
+      const Sample& s = window[k];
+      const float u = s.weight * s.u, d = s.weight * s.d;
+      blurs.add(k, make_float4(u, d, u * s.u, d * s.d), s.weight);
     }
 #pragma unroll
     for (int r = 0; r < ROWS; ++r) {
-      const Sample* w = window + r;
-      shared.moments[r][t] = make_float4(blur([&](int k) { return w[k].weight * w[k].u; }),
-                                         blur([&](int k) { return w[k].weight * w[k].d; }),
-                                         blur([&](int k) { return w[k].weight * w[k].u * w[k].u; }),
-                                         blur([&](int k) { return w[k].weight * w[k].d * w[k].d; }));
+      const Sample& s = window[RADIUS + r];
+      shared.moments[r][t] = blurs.moments[r];
 #if MASKED
-      shared.coverage[r][t] = blur([&](int k) { return w[k].weight; });
-      shared.weight[r][t] = w[RADIUS].weight;
+      shared.coverage[r][t] = blurs.coverage[r], shared.weight[r][t] = s.weight;
 #endif
-      if (owns_column && y + r < p.height)
-        l1 += w[RADIUS].weight * fabsf(w[RADIUS].d + centre.d), image_weight += w[RADIUS].weight;
+      if (tile.left - LEAD + afresh(t) / GROUP < p.width && y + r < p.height)
+        l1 += s.weight * fabsf(s.d + centre.d), image_weight += s.weight;
     }
 #pragma unroll
     for (int i = 0; i < HALO; ++i) window[i] = window[i + ROWS];
+    if (y + ROWS < tile.bottom)
+#pragma unroll
+      for (int i = HALO; i < HALO + ROWS; ++i) stored[i] = column.fetch(p, column.rows.source(y + ROWS - RADIUS + i));
+    add_to_sums(1, l1, image_weight);
     __syncthreads();  // the moments are written
 
-    if (has_run && y + run_row < p.height)
+    // Horizontal work follows the saved maps': a warp has eight neighbouring runs in each row.
+    const unsigned run = afresh(t);
+    const int run_row = run % ROWS, run_left = run % RUNS / ROWS * RUN, run_channel = run / RUNS;
+    if (run_channel < GROUP && tile.channel + run_channel < p.channels && y + run_row < p.height &&
+        tile.left + run_left < p.width)
       finish_run(p, tile, tile.channel + run_channel, y + run_row, tile.left + run_left, run_row,
                  (LEAD - RADIUS + run_left) * GROUP + run_channel, dssim, map_weight);
+    add_to_sums(0, dssim, map_weight);
     __syncthreads();  // the moments are read
   }
 
-  if (p.reduction == MAP) return;
-  shared.sums[0][t] = dssim, shared.sums[1][t] = l1;
-#if MASKED
-  shared.sums[2][t] = map_weight, shared.sums[3][t] = image_weight;
-#endif
-  __syncthreads();  // the sums are written
-  write_partials(p, tile);
+  if (!IS_MAP) write_partials(p, tile);
 }
 
 // One block per group: adds its tiles' sums in float64, in a fixed order.
@@ -280,6 +336,7 @@ extern "C" __global__ void __launch_bounds__(FINISH_THREADS) ssim_finish(const P
   const i64 count = p.planes_per_group() * tiles_per_plane(p);
   const float4* partials = (const float4*)p.partials + blockIdx.x * count;
   Sums sums = {0, 0, 0, 0};
+#pragma unroll 4
   for (i64 i = threadIdx.x; i < count; i += FINISH_THREADS) {
     const float4 v = partials[i];
     sums.dssim += v.x, sums.map_weight += v.y, sums.l1 += v.z, sums.image_weight += v.w;
@@ -311,25 +368,21 @@ extern "C" __global__ void __launch_bounds__(FINISH_THREADS) ssim_finish(const P
 // One column of the saved maps, with the upstream weight of each pixel when the value is a map.
 struct MapColumn {
   struct Entry { float map[3], weight; };
-  const float* maps;
-  i64 upstream;
-  bool inside;
+  Line maps, upstream;
+  Rows rows;
 
-  INLINE MapColumn(const Problem& p, const Tile& tile, int c, int column)
-      : inside(in_map(column, p.width, p.padding) && c < GROUP && tile.channel + c < p.channels) {
-    const int margin = map_margin(p.padding);
-    maps = inside ? saved_maps(p, tile.plane(p, tile.channel + c)) + column : nullptr;
-    upstream = p.upstream.at(tile.image, tile.channel + c, -margin, column - margin);
-  }
+  INLINE MapColumn(const Problem& p, const Tile& tile, int c, int column, int margin)
+      : maps(saved_column(p, tile.plane(p, c), column < 0 ? 0 : column)),
+        upstream(p.upstream, sizeof(float), tile.image, c, -margin, column - margin),
+        rows(p, in_map(column, p.width, p.padding) && c < tile.channel + GROUP && c < p.channels, margin) {}
 
-  INLINE Entry fetch(const Problem& p, int y) const {
-    const int row = source(y, p.height, p.padding);
+  INLINE Entry fetch(int y) const {
+    const int row = rows.source(y);
     Entry entry = {{0, 0, 0}, 1};
-    if (inside && in_map(row, p.height, p.padding)) {
 #pragma unroll
-      for (int m = 0; m < 3; ++m) entry.map[m] = maps[m * saved_size(p) + (i64)row * saved_pitch(p)];
-      if (p.reduction == MAP) entry.weight = pixel_as<FLOAT32>(p.upstream, upstream + row * p.upstream.row, 1);
-    }
+    for (int m = 0; m < 3; ++m)
+      if (rows.has(row)) entry.map[m] = maps.at<float>(row, m * CHUNK);
+    if (IS_MAP && rows.has(row)) entry.weight = upstream.at<float>(row);
     return entry;
   }
 };
@@ -340,34 +393,35 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(
   const Tile tile(p);
   const int t = threadIdx.x;
   // Vertical work follows the saved maps' memory order, and horizontal work the images'.
-  const MapColumn maps(p, tile, t / COLUMNS, tile.source_column(p, t % COLUMNS));
+  const MapColumn maps(p, tile, tile.channel + t / COLUMNS, tile.source_column(p, t % COLUMNS), map_margin(p.padding));
   const int slot = t / COLUMNS * CHANNEL_PITCH + t % COLUMNS;
   const int x = tile.left + t / GROUP, c = tile.channel + t % GROUP;
   const int first = t % GROUP * CHANNEL_PITCH + LEAD - RADIUS + t / GROUP;
   const Column column(p, tile.image, c, t / GROUP < TILE_W && x < p.width ? x : -1);
+  const Line gradient(p.gradient, sizeof(X), tile.image, c, 0, x);
 
   MapColumn::Entry next[ROWS];
   float window[3][HALO + ROWS];
 #pragma unroll
   for (int i = 0; i < HALO; ++i) {
-    const MapColumn::Entry entry = maps.fetch(p, tile.top - RADIUS + i);
+    const MapColumn::Entry entry = maps.fetch(tile.top - RADIUS + i);
 #pragma unroll
     for (int m = 0; m < 3; ++m) window[m][i] = entry.weight * entry.map[m];
   }
 #pragma unroll
-  for (int r = 0; r < ROWS; ++r) next[r] = maps.fetch(p, tile.top + RADIUS + r);
+  for (int r = 0; r < ROWS; ++r) next[r] = maps.fetch(tile.top + RADIUS + r);
 
   Centre centre = {0, 0};
   Scales scales = {p.dssim_weight, 0};
-  if (column.inside) {
+  if (column.rows.count) {
     centre = saved_centres(p)[tile.plane(p, c)];
-    if (p.reduction != MAP) {
+    if (!IS_MAP) {
       const i64 group = p.reduction == MEAN ? 0 : p.reduction == PER_IMAGE ? tile.image : tile.plane(p, c);
       const float upstream = pixel_as<FLOAT32>(p.upstream, p.upstream.at(tile.image, c, 0, 0), 1);
       scales = saved_scales(p)[group];
       scales.dssim *= upstream, scales.l1 *= upstream;
     }
-    scales.dssim /= edge_factor(x, p.width, p.padding);
+    scales.dssim *= reciprocal(edge_factor(x, p.width, p.padding));
   }
 
 #pragma unroll 1
@@ -377,8 +431,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(
     for (int r = 0; r < ROWS; ++r) {
 #pragma unroll
       for (int m = 0; m < 3; ++m) window[m][HALO + r] = next[r].weight * next[r].map[m];
-      stored[r] = column.fetch(p, y + r < p.height ? y + r : -1);
-      if (y + ROWS < tile.bottom) next[r] = maps.fetch(p, y + ROWS + RADIUS + r);
+      stored[r] = column.fetch(p, y + r);
+      if (y + ROWS < tile.bottom) next[r] = maps.fetch(y + ROWS + RADIUS + r);
     }
 #pragma unroll
     for (int m = 0; m < 3; ++m) {
@@ -391,7 +445,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(
     }
     __syncthreads();  // the maps are written
 
-    if (column.inside) {
+    if (column.rows.count) {
       float4 blurred[3] = {};
 #pragma unroll
       for (int m = 0; m < 3; ++m)
@@ -405,10 +459,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(
         if (y + r >= p.height) break;
         const Sample s = decode_sample(p, stored[r], centre);
         const float dssim = part(blurred[0], r) + s.u * part(blurred[1], r) + s.d * part(blurred[2], r);
-        const float sum = scales.dssim / edge_factor(y + r, p.height, p.padding) * dssim +
+        const float sum = scales.dssim * reciprocal(edge_factor(y + r, p.height, p.padding)) * dssim +
                           scales.l1 * sign(s.d + centre.d);
-        static_cast<Storage<X_FORMAT>::type*>(p.gradient.data)[p.gradient.at(tile.image, c, y + r, x)] =
-            encode<X_FORMAT>(s.weight == 0 ? 0 : s.weight * sum);
+        gradient.at<X>(y + r) = encode<X_FORMAT>(s.weight == 0 ? 0 : s.weight * sum);
       }
     }
     __syncthreads();  // the maps are read

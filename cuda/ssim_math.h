@@ -1,7 +1,7 @@
 // The taps, the borders and the per-pixel mathematics, for the CUDA and CPU kernels alike.
 // F is float or a vector of floats. docs/kernels.md derives the formulas.
 #pragma once
-#include "problem.h"
+#include "formats.h"
 
 constexpr int RADIUS = 5, HALO = 2 * RADIUS;
 
@@ -79,20 +79,20 @@ template <class F> INLINE F not_below_zero(F v) { return v < 0.0f ? F{} : v; }  
 template <class F> INLINE F sign(F v) { return v > 0.0f ? F{} + 1.0f : v < 0.0f ? F{} - 1.0f : v; }
 
 // 1 / K*m, which renormalises a window over its visible pixels; finite if there is none.
-template <class F> INLINE F per_coverage(F coverage) { return 1.0f / (coverage + 1e-30f); }
+template <class F> INLINE F per_coverage(F coverage) { return reciprocal(coverage + 1e-30f); }
 
 template <class F>
 INLINE Dssim<F> dssim_at(Moments<F> m, Centre centre, float luminance, float c1, float c2,
                          float eps) {
   const F mu = m.u + centre.u, md = m.d + centre.d;
   const F vu = not_below_zero(m.uu - m.u * m.u), vd = not_below_zero(m.dd - m.d * m.d);
-  const F per_z = luminance / (0.5f * (mu * mu + md * md) + c1);
-  const F per_t = 1.0f / (0.5f * (vu + vd) + c2);
+  const F per_z = luminance * reciprocal(0.5f * (mu * mu + md * md) + c1);
+  const F per_t = reciprocal(0.5f * (vu + vd) + c2);
   F p = md * md * per_z, q = vd * per_t;
   F gp = (1.0f - q) * per_z, gq = (1.0f - p) * per_t;
   F value = p + q - p * q;
   if (eps != 0) {
-    const F ratio = eps * per_z * per_t, lost = ratio / (1.0f + ratio);
+    const F ratio = eps * per_z * per_t, lost = ratio * reciprocal(1.0f + ratio);
     value += (1.0f - value) * lost;
     gp -= gp * lost, gq -= gq * lost;
     p += (1.0f - p) * lost, q += (1.0f - q) * lost;

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, Literal, NamedTuple, TypedDict
 
 import torch
 from torch import Tensor
 
-from .backends import Call
+from .backends import Call, is_compiling
 from .backends.problem import MAP, MEAN, PER_IMAGE, REFLECT, SAME, VALID, Spec
 from .window import Window
 
@@ -95,7 +96,7 @@ def _planes(image: Tensor, channels_last: bool) -> Tensor:
     return image.permute(0, 3, 1, 2) if channels_last else image
 
 
-def _mask_planes(mask: Tensor, x: Tensor) -> Tensor:
+def _mask_planes(mask: Tensor, x: Tensor, wide: bool) -> Tensor:
     """A [B,1,H,W] view."""
     if not isinstance(mask, Tensor):
         raise TypeError(f"expected mask to be a torch.Tensor, got {type(mask).__name__}")
@@ -108,6 +109,8 @@ def _mask_planes(mask: Tensor, x: Tensor) -> Tensor:
         raise ValueError(f"expected the mask on {x.device}, got {mask.device}; move it with .to()")
     if mask.requires_grad and torch.is_grad_enabled():
         raise ValueError("the mask requires a gradient, but gets none; pass `mask.detach()`")
+    if mask.dtype != torch.bool:
+        mask = mask.to(torch.float64 if wide else torch.float32)
     batch, _, height, width = x.shape
     shape = tuple(mask.shape)
     for b in (batch, 1):
@@ -139,72 +142,107 @@ def _channel_weights(values: Sequence[float], channels: int, reduction: int) -> 
     return tuple(weight / sum(weights) for weight in weights)
 
 
-def check_size(call: Call, scales: int = 0) -> None:
-    padding, sides = call.spec.padding, call.x.shape[2:]
-    if scales and any(side < (2 * call.radius + 1) << (scales - 1) for side in sides):
+def check_size(shape: Sequence[int], padding: int, radius: int, scales: int = 0) -> None:
+    sides = shape[2:]
+    if scales and any(side < (2 * radius + 1) << (scales - 1) for side in sides):
         raise ValueError(
-            f"MS-SSIM over {scales} scales needs at least {(2 * call.radius + 1) << (scales - 1)} "
+            f"MS-SSIM over {scales} scales needs at least {(2 * radius + 1) << (scales - 1)} "
             f"pixels a side, got {list(sides)}; pass fewer weights for fewer scales"
         )
-    least = 1 if padding == SAME else call.radius + 1 if padding == REFLECT else 2 * call.radius + 1
+    least = 1 if padding == SAME else radius + 1 if padding == REFLECT else 2 * radius + 1
     if any(side < least for side in sides):
         raise ValueError(
             f"padding={list(PADDINGS)[padding]!r} needs at least {least} pixels a side, got "
-            f"{list(sides)} with {call.x.shape[1]} channels; use padding='same', or "
+            f"{list(sides)} with {shape[1]} channels; use padding='same', or "
             "channel_axis=-1 if the channels come last"
         )
 
 
-def parse(
-    x: Tensor,
-    y: Tensor,
-    options: Mapping[str, Any],
-    offset: float = 0.0,
-    dssim_weight: float = 1.0,
-    l1_weight: float = 0.0,
-    scales: int = 0,
-) -> Request:
-    """The request for offset + dssim_weight · D-SSIM + l1_weight · L1. `scales` is MS-SSIM's."""
-    check_names(options)
-    check_pair(x, y)
-    ndim = x.ndim
-    if not 2 <= ndim <= 4:
+class Goal(NamedTuple):
+    """offset + dssim_weight · D-SSIM + l1_weight · L1, at one scale or at MS-SSIM's several."""
+
+    offset: float = 0.0
+    dssim_weight: float = 1.0
+    l1_weight: float = 0.0
+    scales: int = 0
+
+
+DISSIMILARITY, SIMILARITY = Goal(), Goal(1.0, -1.0)
+
+
+class _Settings(NamedTuple):
+    channels_last: bool
+    channel_weights: tuple[float, ...] | None
+    rest_of_call: tuple[Spec, str, tuple[float, ...] | None, Any]
+
+
+def _is_channels_last(shape: Sequence[int], options: Mapping[str, Any]) -> bool:
+    if not 2 <= len(shape) <= 4:
         raise ValueError(
-            f"expected [H,W], [C,H,W] or [B,C,H,W] images, got shape {list(x.shape)}; "
+            f"expected [H,W], [C,H,W] or [B,C,H,W] images, got shape {list(shape)}; "
             "flatten further batch axes into B"
         )
     axis = options.get("channel_axis", -3)
     if axis not in (-3, -1):
         raise ValueError(f"expected channel_axis -3 ([B,C,H,W]) or -1 ([B,H,W,C]), got {axis!r}")
-    if "channel_axis" not in options and ndim > 2 and x.shape[-1] in (3, 4) and x.shape[-3] > 16:
+    if "channel_axis" not in options and len(shape) > 2 and shape[-1] in (3, 4) and shape[-3] > 16:
         raise ValueError(
-            f"shape {list(x.shape)} looks channels-last; pass channel_axis=-1, or channel_axis=-3 "
-            f"if these really are {x.shape[-3]} channels of width {x.shape[-1]}"
+            f"shape {list(shape)} looks channels-last; pass channel_axis=-1, or channel_axis=-3 "
+            f"if these really are {shape[-3]} channels of width {shape[-1]}"
         )
-    x, y = _planes(x, axis == -1), _planes(y, axis == -1)
+    return axis == -1
 
+
+def _settings(x: Tensor, options: Mapping[str, Any], goal: Goal) -> _Settings:
+    """All that follows from the images' shape and from the options other than the mask."""
+    check_names(options)
+    channels_last = _is_channels_last(x.shape, options)
+    shape = _planes(x, channels_last).shape
     data_range = options.get("data_range", 1.0)
-    if isinstance(data_range, Tensor) or not 0 < data_range < math.inf:
+    if not isinstance(data_range, Real) or not 0 < float(data_range) < math.inf:
         raise ValueError(f"expected data_range to be a positive number, got {data_range!r}")
     window = options.get("window", STANDARD_WINDOW)
     if not isinstance(window, Window):
         raise TypeError(f"expected window to be a splat_ssim.Window, got {window!r}")
     padding = PADDINGS[_choice(options, "padding", PADDINGS, "same")]
     reduction = REDUCTIONS[_choice(options, "reduction", REDUCTIONS, "mean")]
-    data_range = float(data_range)
-    c1, c2 = window._constants(data_range)
-    spec = Spec(padding, reduction, 1.0, c1, c2, 0.0, data_range, offset, dssim_weight, l1_weight)
+    backend = _choice(options, "backend", BACKENDS, "auto")
+    check_size(shape, padding, window.size // 2, goal.scales)
+    c1, c2 = window._constants(float(data_range))
+    spec = Spec(padding, reduction, 1.0, c1, c2, 0.0, float(data_range), *goal[:3])
 
-    mask, exponents = options.get("mask"), options.get("exponents")
-    if mask is not None:
-        mask = _mask_planes(mask, x)
+    exponents, weights = options.get("exponents"), options.get("channel_weights")
     if exponents is not None:
         exponents = checked_weights("exponents", exponents, 3)
         exponents = None if exponents == (1, 1, 1) else exponents
-    weights = options.get("channel_weights")
     if weights is not None:
-        weights = _channel_weights(weights, x.shape[1], reduction)
-    backend = _choice(options, "backend", BACKENDS, "auto")
-    call = Call(x, y, mask, spec, backend, window._taps(), exponents)
-    check_size(call, scales)
-    return Request(call, ndim, axis == -1, weights)
+        weights = _channel_weights(weights, shape[1], reduction)
+    return _Settings(channels_last, weights, (spec, backend, window._taps(), exponents))
+
+
+_known: dict[tuple[Any, ...], _Settings] = {}
+
+
+def _remembered_settings(x: Tensor, options: Mapping[str, Any], goal: Goal) -> _Settings:
+    """Training repeats one call, and on a GPU these checks are a real share of its time."""
+    key = (x.shape, goal, *[item for item in options.items() if item[0] != "mask"])
+    try:
+        return _known[key]
+    except TypeError:  # a list, which cannot be a key
+        return _settings(x, options, goal)
+    except KeyError:
+        if len(_known) >= 4096:
+            _known.clear()
+    return _known.setdefault(key, _settings(x, options, goal))
+
+
+def parse(x: Tensor, y: Tensor, options: Mapping[str, Any], goal: Goal) -> Request:
+    check_pair(x, y)
+    settings = (_settings if is_compiling() else _remembered_settings)(x, options, goal)
+    ndim, channels_last = x.ndim, settings.channels_last
+    x, y = _planes(x, channels_last), _planes(y, channels_last)
+    mask = options.get("mask")
+    if mask is not None:
+        mask = _mask_planes(mask, x, wide=torch.float64 in (x.dtype, y.dtype))
+    call = Call(x, y, mask, *settings.rest_of_call)
+    return Request(call, ndim, channels_last, settings.channel_weights)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from ._options import Options, Request, parse
+from ._options import DISSIMILARITY, SIMILARITY, Goal, Options, Request, parse
 from .backends import evaluate, reference
 from .backends.problem import MAP, Terms
 
@@ -37,8 +37,8 @@ def photometric_terms(
         raise ValueError(f"expected lambda_dssim to be a number in [0, 1], got {lambda_dssim!r}")
     weight = float(lambda_dssim)
     if options.get("reduction") != "none":
-        return _answer(parse(render, target, options, 0.0, weight, 1 - weight))
-    request = parse(render, target, options)
+        return _answer(parse(render, target, options, Goal(0.0, weight, 1 - weight)))
+    request = parse(render, target, options, DISSIMILARITY)
     call = request.call
     x, y = reference.to_float(call.x, call.y, call.mask, call.spec.data_range)
     l1 = request.restore(reference.crop((x - y).abs(), call.margin))
@@ -58,12 +58,12 @@ def photometric_loss(
 
 def ssim(a: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """Structural similarity: 1 for identical images, and never below −1."""
-    return _answer(parse(a, b, options, 1.0, -1.0)).value
+    return _answer(parse(a, b, options, SIMILARITY)).value
 
 
 def dssim(a: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """1 − SSIM, not halved. It keeps its digits near 0, where `1 - ssim(a, b)` loses them."""
-    return _answer(parse(a, b, options)).value
+    return _answer(parse(a, b, options, DISSIMILARITY)).value
 
 
 def ssim_db(a: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
@@ -79,7 +79,7 @@ def ssim_components(
         raise ValueError(
             "ssim_components returns maps from the torch backend; leave out backend and reduction"
         )
-    request = parse(a, b, {**options, "reduction": "none"})
+    request = parse(a, b, {**options, "reduction": "none"}, SIMILARITY)
     call = request.call
     maps = reference.components(call.x, call.y, call.mask, call.spec, call.taps)
     luminance, contrast, structure = (
@@ -94,5 +94,5 @@ def fused_ssim(img1: Tensor, img2: Tensor, padding: str = "same", train: bool = 
 
     `train=False` saves nothing for a backward pass. One that comes anyway is slower, but right.
     """
-    call = parse(img1, img2, {"padding": padding}, 1.0, -1.0).call
+    call = parse(img1, img2, {"padding": padding}, SIMILARITY).call
     return evaluate(call._replace(expect_backward=train)).value

@@ -3,59 +3,53 @@
 Eager calls go round the operators, whose dispatch costs more than all the rest of our Python.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import devices, reference
-from .problem import Spec, Terms, empty_terms
+from .devices import plan_for
+from .problem import Plan, Spec, empty_terms
 
-Gradient = Callable[[Tensor, Tensor, Tensor | None], Tensor]
 
-
-def _gradients(
-    ctx: Any, images: Sequence[Tensor], saved: Tensor | None, upstream: Tensor, gradient: Gradient
-) -> tuple[Tensor | None, Tensor | None]:
-    x, y, mask = images
+def _second_order(ctx: Any, x: Tensor, y: Tensor, mask: Tensor | None, upstream: Tensor) -> Any:
+    """For create_graph=True: the kernels have no second derivative, and the reference has."""
     for_x, for_y = ctx.needs_input_grad[:2]
-    if torch.is_grad_enabled():
-        # create_graph=True: the kernels have no second derivative, and the reference has.
-        x, y = x.view_as(x), y.view_as(y)  # apart, even if they are one tensor
-        value = reference.evaluate(x, y, mask, ctx.spec).value
-        wanted = [x] * for_x + [y] * for_y
-        found = torch.autograd.grad(value, wanted, upstream, create_graph=True)
-        return found[0] if for_x else None, found[-1] if for_y else None
-    # The loss is symmetric: y's gradient is x's with the two swapped.
-    return gradient(x, y, saved) if for_x else None, gradient(y, x, None) if for_y else None
+    x, y = x.view_as(x), y.view_as(y)  # apart, even if they are one tensor
+    value = reference.evaluate(x, y, mask, ctx.spec).value
+    found = torch.autograd.grad(value, [x] * for_x + [y] * for_y, upstream, create_graph=True)
+    return found[0] if for_x else None, found[-1] if for_y else None
 
 
 class FusedLoss(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, y: Tensor, mask: Tensor | None, spec: Spec, save: bool
-    ) -> tuple[Tensor, ...]:
-        ctx.kernels, ctx.spec = devices.kernels_for(x.device), spec
+        ctx: Any, x: Tensor, y: Tensor, mask: Tensor | None, setup: tuple[Plan, Spec, bool]
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        plan, ctx.spec, save = setup
         # Kept off save_for_backward so that backward can give it away as the gradient, which
         # autograd would otherwise copy. A second backward starts from scratch.
-        terms, ctx.spare = ctx.kernels.forward(x, y, mask, spec, save)
+        (value, l1, ssim), ctx.spare = plan.forward(x, y, mask, save)
         ctx.save_for_backward(x, y, mask)
-        ctx.mark_non_differentiable(terms.l1, terms.ssim)
-        ctx.set_materialize_grads(False)
-        return tuple(terms)
+        return value, (l1, ssim)  # autograd does not look inside the pair
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
-        if upstream is None:
-            return (None,) * 5
-        images = ctx.saved_tensors
+    def backward(ctx: Any, upstream: Tensor, _: None) -> tuple[Tensor | None, ...]:
+        x, y, mask = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *_second_order(ctx, x, y, mask, upstream), None, None
         saved, ctx.spare = ctx.spare, None
-
-        def gradient(x: Tensor, y: Tensor, saved: Tensor | None) -> Tensor:
-            return ctx.kernels.backward(x, y, images[2], ctx.spec, saved, upstream, True)
-
-        return *_gradients(ctx, images, saved, upstream, gradient), None, None, None
+        for_x, for_y, _, _ = ctx.needs_input_grad
+        # Planned anew: saved-tensor hooks may hand back other strides. The loss is symmetric, so
+        # y's gradient is x's with the two swapped.
+        return (
+            plan_for(x, y, mask, ctx.spec).backward(x, y, mask, saved, upstream, True) if for_x else None,
+            plan_for(y, x, mask, ctx.spec).backward(y, x, mask, None, upstream, True) if for_y else None,
+            None,
+            None,
+        )
 
 
 def _spec(modes: Sequence[int], constants: Sequence[float]) -> Spec:
@@ -72,8 +66,7 @@ def _register_operators() -> None:
         constants: Sequence[float],
         save: bool,
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        kernels = devices.kernels_for(x.device)
-        terms, saved = kernels.forward(x, y, mask, _spec(modes, constants), save)
+        terms, saved = plan_for(x, y, mask, _spec(modes, constants)).forward(x, y, mask, save)
         return *terms, terms.l1.new_empty(0) if saved is None else saved
 
     @torch.library.custom_op("splat_ssim::loss_backward", mutates_args=())
@@ -86,8 +79,8 @@ def _register_operators() -> None:
         saved: Tensor | None,
         upstream: Tensor,
     ) -> Tensor:
-        kernels = devices.kernels_for(x.device)
-        return kernels.backward(x, y, mask, _spec(modes, constants), saved, upstream, False)
+        plan = plan_for(x, y, mask, _spec(modes, constants))
+        return plan.backward(x, y, mask, saved, upstream, False)
 
     @loss.register_fake
     def _(x: Tensor, y: Any, mask: Any, modes: Any, constants: Any, save: bool) -> Any:
@@ -108,12 +101,13 @@ def _register_operators() -> None:
         ctx.set_materialize_grads(False)
 
     def backward(ctx: Any, upstream: Tensor, *_: None) -> tuple[Tensor | None, ...]:
-        *images, saved = ctx.saved_tensors
-
-        def gradient(x: Tensor, y: Tensor, saved: Tensor | None) -> Tensor:
-            return loss_backward(x, y, images[2], ctx.spec[:2], ctx.spec[2:], saved, upstream)
-
-        return *_gradients(ctx, images, saved, upstream, gradient), None, None, None, None
+        x, y, mask, saved = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return *_second_order(ctx, x, y, mask, upstream), None, None, None, None
+        (for_x, for_y), spec = ctx.needs_input_grad[:2], (ctx.spec[:2], ctx.spec[2:])
+        dx = loss_backward(x, y, mask, *spec, saved, upstream) if for_x else None
+        dy = loss_backward(y, x, mask, *spec, None, upstream) if for_y else None
+        return dx, dy, None, None, None, None
 
     loss.register_autograd(backward, setup_context=setup_context)
 
@@ -121,15 +115,3 @@ def _register_operators() -> None:
 HAS_OPERATORS = hasattr(torch.library, "custom_op")  # from torch 2.4
 if HAS_OPERATORS:
     _register_operators()
-
-
-def run(x: Tensor, y: Tensor, mask: Tensor | None, spec: Spec, save: bool, traced: bool) -> Terms:
-    """The terms from the kernels. Only x's gradient is prepared, and only if `save`."""
-    recording = torch.is_grad_enabled() and (x.requires_grad or y.requires_grad)
-    save = save and recording and x.requires_grad
-    if traced:
-        value, l1, ssim, _ = torch.ops.splat_ssim.loss(x, y, mask, spec[:2], spec[2:], save)
-        return Terms(value, l1.detach(), ssim.detach())
-    if recording:
-        return Terms(*FusedLoss.apply(x, y, mask, spec, save))
-    return devices.kernels_for(x.device).forward(x, y, mask, spec, False)[0]

@@ -4,23 +4,33 @@ import torch
 from torch import Tensor
 
 from . import native
-from .problem import MAP, Spec, Terms, empty_terms, pack
+from .problem import MAP, Kind, Packer, Spec, Terms, empty_terms
 
 
 class CpuKernels:
-    def prepare(self, x: torch.dtype, y: torch.dtype, masked: bool, interleaved: bool) -> object:
+    def prepare(self, kind: Kind) -> object:
         return native.library()
 
-    def empty_saved(self, x: Tensor, spec: Spec) -> Tensor | None:
+    def plan(self, x: Tensor, y: Tensor, mask: Tensor | None, spec: Spec) -> "CpuPlan":
+        native.library()
+        return CpuPlan(x, y, mask, spec)
+
+    @staticmethod
+    def empty_saved(x: Tensor, spec: Spec) -> Tensor | None:
         # float32 even for half-precision images, whose unscaled gradient would underflow.
         return None if spec.reduction == MAP else torch.empty_like(x, dtype=torch.float32)
 
+
+class CpuPlan:
+    def __init__(self, x: Tensor, y: Tensor, mask: Tensor | None, spec: Spec) -> None:
+        self._spec, self._pack = spec, Packer(x, y, mask, spec).pack
+
     def forward(
-        self, x: Tensor, y: Tensor, mask: Tensor | None, spec: Spec, save: bool
+        self, x: Tensor, y: Tensor, mask: Tensor | None, save: bool
     ) -> tuple[Terms, Tensor | None]:
-        terms = empty_terms(x, spec)
-        gradient = self.empty_saved(x, spec) if save else None
-        native.call("ssim_loss", pack(x, y, mask, spec, terms=terms, gradient=gradient))
+        terms = empty_terms(x, self._spec)
+        gradient = CpuKernels.empty_saved(x, self._spec) if save else None
+        native.call("ssim_loss", self._pack(x, y, mask, terms, gradient=gradient))
         return terms, gradient
 
     def backward(
@@ -28,14 +38,13 @@ class CpuKernels:
         x: Tensor,
         y: Tensor,
         mask: Tensor | None,
-        spec: Spec,
         saved: Tensor | None,
         upstream: Tensor,
         reuse: bool,
     ) -> Tensor:
         if saved is None:
             gradient = torch.empty_like(x, dtype=torch.float32)
-            native.call("ssim_loss", pack(x, y, mask, spec, upstream=upstream, gradient=gradient))
+            native.call("ssim_loss", self._pack(x, y, mask, upstream=upstream, gradient=gradient))
         elif reuse and upstream.numel() == 1 and upstream.item() == 1:
             gradient = saved
         else:

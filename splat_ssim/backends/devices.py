@@ -1,19 +1,17 @@
-"""Which kernels each device has, and whether they can take a call."""
+"""Each device's kernels, and the plans made for them."""
 
 import functools
 import warnings
 
 import torch
+from torch import Tensor
 
 from .cpu import CpuKernels
-from .cuda.launcher import CudaKernels
-from .problem import KernelError, Kernels
+from .cuda.kernels import CudaKernels
+from .problem import Kernels, Plan, Spec
 
+_plans: dict[tuple[object, ...], Plan] = {}
 _warned: set[str] = set()
-
-
-def has_kernels(device: torch.device) -> bool:
-    return device.type == "cpu" or (device.type == "cuda" and torch.version.hip is None)
 
 
 @functools.cache
@@ -21,22 +19,20 @@ def kernels_for(device: torch.device) -> Kernels:
     return CpuKernels() if device.type == "cpu" else CudaKernels(device)
 
 
-def refusal(
-    device: torch.device,
-    x: torch.dtype,
-    y: torch.dtype,
-    masked: bool,
-    interleaved: bool,
-    warn: bool,
-) -> str:
-    """Why the device's kernels, which ought to take such a call, cannot; '' if they can."""
-    try:
-        kernels_for(device).prepare(x, y, masked, interleaved)
-    except KernelError as error:
-        cause = str(error)
-        if warn and cause not in _warned:
-            _warned.add(cause)
-            message = f"splat_ssim is using its slower torch backend on {device}: {cause}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
-        return cause
-    return ""
+def plan_for(x: Tensor, y: Tensor, mask: Tensor | None, spec: Spec) -> Plan:
+    """The plan for such images. Training asks for the same few again and again."""
+    masking = mask is not None and (mask.stride(), mask.dtype)
+    key = (x.device, x.shape, x.stride(), y.stride(), x.dtype, y.dtype, masking, spec)
+    plan = _plans.get(key)
+    if plan is None:
+        if len(_plans) >= 4096:
+            _plans.clear()
+        plan = _plans[key] = kernels_for(x.device).plan(x, y, mask, spec)
+    return plan
+
+
+def warn_once(device: torch.device, cause: str) -> None:
+    if cause not in _warned:
+        _warned.add(cause)
+        message = f"splat_ssim is using its slower torch backend on {device}: {cause}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -3,10 +3,19 @@
 import torch
 
 from . import devices
+from .problem import KernelError, Kind
 
 
 @torch.compiler.assume_constant_result
-def refusal(device: torch.device, x: torch.dtype, y: torch.dtype, masked: bool, warn: bool) -> str:
-    """`devices.refusal` for both layouts, settled once at trace time."""
-    planar = devices.refusal(device, x, y, masked, False, warn)
-    return planar or devices.refusal(device, x, y, masked, True, warn)
+def refusal(
+    device: torch.device, x: torch.dtype, y: torch.dtype, masked: bool, is_map: bool, warn: bool
+) -> str:
+    """Why the device's kernels cannot take such calls; '' if they can. Settled at trace time."""
+    try:
+        for interleaved in (False, True):  # strides may be symbolic
+            devices.kernels_for(device).prepare(Kind(x, y, masked, is_map, interleaved))
+    except KernelError as error:
+        if warn:
+            devices.warn_once(device, str(error))
+        return str(error)
+    return ""

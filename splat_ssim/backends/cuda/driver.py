@@ -24,6 +24,7 @@ SIGNATURES: dict[str, list[Any]] = {
     "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, POINTER(c_char_p), c_void_p],
 }
 COMPUTE_CAPABILITY_MAJOR, COMPUTE_CAPABILITY_MINOR = 75, 76
+Functions = dict[str, c_void_p]
 LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 
 
@@ -31,21 +32,24 @@ class Driver:
     def __init__(self, path: str = LIBRARY) -> None:
         try:
             library = ctypes.CDLL(path)
-            self._functions = {name: getattr(library, name) for name in SIGNATURES}
+            self.functions = {name: getattr(library, name) for name in SIGNATURES}
         except (OSError, AttributeError) as error:
             raise KernelError(f"the NVIDIA driver does not load: {error}") from error
         for name, arguments in SIGNATURES.items():
-            self._functions[name].argtypes = arguments
+            self.functions[name].argtypes = arguments
         self.call("cuInit", 0)
 
     def call(self, name: str, *arguments: object) -> None:
-        status = self._functions[name](*arguments)
+        status = self.functions[name](*arguments)
         if status:
-            code, text = c_char_p(), c_char_p()
-            self._functions["cuGetErrorName"](status, byref(code))
-            self._functions["cuGetErrorString"](status, byref(text))
-            what = (code.value or b"error %d" % status) + b": " + (text.value or b"unknown")
-            raise KernelError(f"the CUDA driver's {name} failed with {what.decode()}")
+            raise self.error(name, status)
+
+    def error(self, name: str, status: int) -> KernelError:
+        code, text = c_char_p(), c_char_p()
+        self.functions["cuGetErrorName"](status, code)
+        self.functions["cuGetErrorString"](status, text)
+        what = (code.value or b"error %d" % status) + b": " + (text.value or b"unknown")
+        return KernelError(f"the CUDA driver's {name} failed with {what.decode()}")
 
     def query(self, name: str, kind: Any, *arguments: object) -> Any:
         """Calls a function whose first argument receives its result."""
@@ -80,7 +84,7 @@ class Context:
         finally:
             driver.query("cuCtxPopCurrent_v2", c_void_p)
 
-    def load(self, image: bytes, names: list[str]) -> dict[str, c_void_p]:
+    def load(self, image: bytes, names: list[str]) -> Functions:
         """The named kernels of a cubin or PTX image, which stays loaded for good."""
         module = c_void_p()
         self._call("cuModuleLoadData", byref(module), image)
@@ -95,10 +99,14 @@ class Context:
         return status.value != 0
 
     def launch(
-        self, function: c_void_p, blocks: int, threads: int, stream: int, argument: bytes
+        self, function: c_void_p | None, blocks: int, threads: int, stream: int, argument: bytes
     ) -> None:
         """Launches a kernel that takes one argument. The driver copies it before returning."""
         if blocks >= 2**31:
             raise KernelError(f"{blocks} blocks exceed CUDA's grid; pass fewer images at a time")
-        shape = (blocks, 1, 1, threads, 1, 1)
-        self._call("cuLaunchKernel", function, *shape, 0, stream, byref(c_char_p(argument)), None)
+        arguments = (function, blocks, 1, 1, threads, 1, 1, 0, stream, c_char_p(argument), None)
+        functions, current = self.driver.functions, c_void_p()
+        if functions["cuCtxGetCurrent"](current) or current.value != self._handle:
+            self._call("cuLaunchKernel", *arguments)
+        elif status := functions["cuLaunchKernel"](*arguments):  # the usual case, kept short
+            raise self.driver.error("cuLaunchKernel", status)

@@ -104,6 +104,9 @@ class Nvrtc:
 
     def compile(self, sources: dict[str, str], options: list[str]) -> bytes:
         """A cubin, or NUL-terminated PTX if the options name a virtual architecture."""
+        return self.compile_with_log(sources, options)[0]
+
+    def compile_with_log(self, sources: dict[str, str], options: list[str]) -> tuple[bytes, str]:
         headers = {name: text for name, text in sources.items() if name != MAIN_SOURCE}
         program = c_void_p()
         self._call(
@@ -116,12 +119,11 @@ class Nvrtc:
             _strings(list(headers)),
         )
         try:
-            try:
-                self._call("nvrtcCompileProgram", program, len(options), _strings(options))
-            except KernelError as error:
-                log = self._fetch("ProgramLog", program).rstrip(b"\0\n").decode(errors="replace")
-                raise KernelError(f"NVRTC {self.version}: {error}:\n{log}") from None
+            failed = self._library.nvrtcCompileProgram(program, len(options), _strings(options))
+            log = self._fetch("ProgramLog", program).rstrip(b"\0\n").decode(errors="replace")
+            if failed:
+                raise KernelError(f"NVRTC {self.version} could not compile the kernel:\n{log}")
             is_virtual = any("=compute_" in option for option in options)
-            return self._fetch("PTX" if is_virtual else "CUBIN", program)
+            return self._fetch("PTX" if is_virtual else "CUBIN", program), log
         finally:
             self._call("nvrtcDestroyProgram", byref(program))

@@ -1,11 +1,9 @@
-"""What one compilation of cuda/ssim.cu is specialised for: never an image's size."""
+"""The source, tile and definitions of the variant of cuda/ssim.cu for each kind of call."""
 
 from typing import NamedTuple
 
-import torch
-
 from ..._resources import resource
-from ..problem import FORMATS
+from ..problem import FORMATS, Kind
 
 MAIN_SOURCE = "ssim.cu"
 FINISH_THREADS = 256
@@ -32,23 +30,23 @@ PLANAR_TILE = Tile(channels=1, threads=128, height=24)
 INTERLEAVED_TILE = Tile(channels=3, threads=256, height=24)
 
 
-class Variant(NamedTuple):
-    x: torch.dtype
-    y: torch.dtype
-    masked: bool
-    tile: Tile
+def tile_for(kind: Kind) -> Tile:
+    return INTERLEAVED_TILE if kind.interleaved else PLANAR_TILE
 
-    def defines(self) -> list[str]:
-        values = {
-            "X_FORMAT": FORMATS[self.x],
-            "Y_FORMAT": FORMATS[self.y],
-            "MASKED": int(self.masked),
-            "GROUP": self.tile.channels,
-            "THREADS": self.tile.threads,
-            "TILE_W": self.tile.width,
-            "TILE_H": self.tile.height,
-        }
-        return [f"-D{name}={value}" for name, value in values.items()]
+
+def defines(kind: Kind) -> list[str]:
+    tile = tile_for(kind)
+    values = {
+        "X_FORMAT": FORMATS[kind.x],
+        "Y_FORMAT": FORMATS[kind.y],
+        "MASKED": int(kind.masked),
+        "IS_MAP": int(kind.is_map),
+        "GROUP": tile.channels,
+        "THREADS": tile.threads,
+        "TILE_W": tile.width,
+        "TILE_H": tile.height,
+    }
+    return [f"-D{name}={value}" for name, value in values.items()]
 
 
 def sources() -> dict[str, str]:

@@ -1,0 +1,89 @@
+// MS-SSIM's 2x2 pooling and its adjoint. torch's CPU operators for these take longer than the loss
+// at all five scales together.
+//
+// Both read a Problem: its sizes are the fine scale's. With `pad_odd`, an odd side gains a zero row
+// or column at its start; without, it loses its last.
+#include "blocks.h"
+#include "runtime.h"
+
+namespace {
+
+struct OddLanes {
+  static constexpr int lane(int i) { return 2 * i + 1; }
+};
+template <int HALF> struct Doubled {
+  static constexpr int lane(int i) { return (HALF * LANES + i) / 2; }
+};
+
+struct Coarse {
+  int top, left, height, width;  // where its first pixel starts in the fine scale, and its size
+
+  Coarse(const Problem& p, bool pad_odd)
+      : top(-(pad_odd && p.height % 2)), left(-(pad_odd && p.width % 2)),
+        height((p.height - top) / 2), width((p.width - left) / 2) {}
+};
+
+// Calls work(b, c, row) for every LANES coarse rows of every plane. One task has all the channels.
+template <class Work> void for_coarse_rows(const Problem& p, int threads, const Work& work) {
+  const int blocks = p.height / (2 * LANES) + 1;
+  parallel_for((i64)p.batch * blocks, threads, [&](i64 task) {
+    for (int c = 0; c < p.channels; ++c) work(task / blocks, c, task % blocks * LANES);
+  });
+}
+
+void halve(const Problem& p, Coarse coarse, int threads) {
+  for_coarse_rows(p, threads, [&](int b, int c, int row) {
+    for (int half = 0; half < 2; ++half) {
+      const BlockReader fine(p.x, b, c, coarse.top + 2 * row + half * LANES, p.height, p.width, SAME, 0,
+                             p.byte_divisor);
+      const int top = row + half * LANES / 2, bottom = top + LANES / 2;
+      const BlockWriter out(p.map, b, c, top, bottom < coarse.height ? bottom : coarse.height, coarse.width, true);
+      for (int x = 0; x < coarse.width; x += LANES) {
+        Floats left[LANES], right[LANES], means[LANES] = {};
+        fine.read(coarse.left + 2 * x, left), fine.read(coarse.left + 2 * x + LANES, right);
+        UNROLL for (int i = 0; i < LANES / 2; ++i) {
+          const Floats l = left[2 * i] + left[2 * i + 1], r = right[2 * i] + right[2 * i + 1];
+          means[i] = 0.25f * (shuffle<EvenLanes>(l, r) + shuffle<OddLanes>(l, r));
+        }
+        out.write(x, means);
+      }
+    }
+  });
+}
+
+void spread(const Problem& p, Coarse coarse, int threads) {
+  for_coarse_rows(p, threads, [&](int b, int c, int row) {
+    const float scale = pixel_as<FLOAT32>(p.upstream, p.upstream.at(b, c, 0, 0), 1);
+    for (int half = 0; half < 2; ++half) {
+      const int top = coarse.top + 2 * row + half * LANES;
+      const BlockReader from_coarse(p.y, b, c, row, coarse.height, coarse.width, SAME, 0, 1);
+      const BlockReader fine(p.gradient, b, c, top, p.height, p.width, SAME, 0, 1);
+      const BlockWriter out(p.gradient, b, c, top, p.height, p.width, true);
+      for (int x = coarse.left; x < p.width; x += 2 * LANES) {
+        Floats shares[LANES], left[LANES], right[LANES];
+        from_coarse.read((x - coarse.left) / 2, shares);
+        fine.read(x, left), fine.read(x + LANES, right);
+        UNROLL for (int i = 0; i < LANES; ++i) {
+          const Floats share = 0.25f * shares[(half * LANES + i) / 2];
+          left[i] = scale * left[i] + shuffle<Doubled<0>>(share, share);
+          right[i] = scale * right[i] + shuffle<Doubled<1>>(share, share);
+        }
+        out.write(x, left), out.write(x + LANES, right);
+      }
+    }
+  });
+}
+
+}  // namespace
+
+// map = the 2x2 means of x
+EXPORT int pyramid_halve(const void* packed, int pad_odd, int threads) {
+  const Problem p = load<Problem>(packed);
+  return status_of([&] { halve(p, Coarse(p, pad_odd), threads); });
+}
+
+// gradient = upstream * gradient + y / 4, with each pixel of the coarse y spread over its 2x2
+EXPORT int pyramid_spread(const void* packed, int pad_odd, int threads) {
+  const Problem p = load<Problem>(packed);
+  return status_of([&] { spread(p, Coarse(p, pad_odd), threads); });
+}

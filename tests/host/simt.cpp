@@ -1,0 +1,134 @@
+// Runs a block's threads as coroutines. Each goes as far as it can before the next starts, so a
+// missing barrier shows as a wrong result in at least one of the orders.
+#include "simt.h"
+
+#include <ucontext.h>
+
+#include <algorithm>
+#include <numeric>
+#include <random>
+#include <vector>
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/common_interface_defs.h>
+#endif
+
+Index threadIdx, blockIdx;
+
+namespace {
+
+constexpr std::size_t STACK_BYTES = 32 << 10, MAX_THREADS = 1024;
+enum State { READY, AT_BARRIER, AT_SHUFFLE, DONE };
+
+struct Context {
+  ucontext_t registers;
+  const void* stack;
+  std::size_t stack_bytes;
+};
+
+struct Thread {
+  Context context;
+  State state;
+  double offered, received;
+  int delta;
+};
+
+alignas(64) char stacks[MAX_THREADS][STACK_BYTES];
+Thread threads[MAX_THREADS];
+Context scheduler;
+const Kernel* running;
+const void* running_argument;
+
+void switch_to(Context& from, Context& to) {
+#ifdef __SANITIZE_ADDRESS__
+  void* fake_stack;
+  __sanitizer_start_switch_fiber(&fake_stack, to.stack, to.stack_bytes);
+  volatile bool resumed = false;  // swapcontext's interceptor would wipe the stacks' red zones
+  getcontext(&from.registers);
+  if (!resumed) {
+    resumed = true;
+    setcontext(&to.registers);
+  }
+  const bool in_thread = &from != &scheduler;
+  __sanitizer_finish_switch_fiber(fake_stack, in_thread ? &scheduler.stack : nullptr,
+                                  in_thread ? &scheduler.stack_bytes : nullptr);
+#else
+  swapcontext(&from.registers, &to.registers);
+#endif
+}
+
+void wait_as(State state) {
+  Thread& self = threads[threadIdx.x];
+  self.state = state;
+  switch_to(self.context, scheduler);
+}
+
+// A coroutine serves the same thread index of block after block.
+void thread_main() {
+#ifdef __SANITIZE_ADDRESS__
+  __sanitizer_finish_switch_fiber(nullptr, &scheduler.stack, &scheduler.stack_bytes);
+#endif
+  for (;;) {
+    running->run(running_argument);
+    wait_as(DONE);
+  }
+}
+
+void start(unsigned index) {
+  Context& context = threads[index].context;
+  if (!context.stack || threads[index].state != DONE) {
+    getcontext(&context.registers);
+    context.stack = context.registers.uc_stack.ss_sp = stacks[index];
+    context.stack_bytes = context.registers.uc_stack.ss_size = STACK_BYTES;
+    makecontext(&context.registers, thread_main, 0);
+  }
+  threads[index].state = READY;
+}
+
+bool all_are(State state, const Thread* first, unsigned count) {
+  return std::all_of(first, first + count, [=](const Thread& t) { return t.state == state; });
+}
+
+}  // namespace
+
+void __syncthreads() { wait_as(AT_BARRIER); }
+
+double simt_shuffle_down(double value, int delta) {
+  Thread& self = threads[threadIdx.x];
+  self.offered = value, self.delta = delta;
+  wait_as(AT_SHUFFLE);
+  return self.received;
+}
+
+bool is_thread_stack(const void* address) { return address >= stacks && address < stacks + MAX_THREADS; }
+
+bool run_block(const Kernel& kernel, const void* argument, unsigned block, unsigned count, Order order) {
+  static std::mt19937 random(0);
+  running = &kernel, running_argument = argument, blockIdx.x = block;
+  std::memset(kernel.shared, 0xff, kernel.shared_bytes);  // NaNs
+  std::vector<unsigned> turns(count);
+  std::iota(turns.begin(), turns.end(), 0);
+  if (order == REVERSE) std::reverse(turns.begin(), turns.end());
+  for (unsigned t : turns) start(t);
+
+  for (;;) {
+    if (order == SHUFFLED) std::shuffle(turns.begin(), turns.end(), random);
+    for (unsigned t : turns)
+      if (threads[t].state == READY) threadIdx.x = t, switch_to(scheduler, threads[t].context);
+
+    bool shuffled = false;
+    for (Thread* warp = threads; warp < threads + count; warp += 32) {
+      if (!all_are(AT_SHUFFLE, warp, 32)) continue;
+      for (int lane = 0; lane < 32; ++lane) {
+        const int from = lane + warp[lane].delta;
+        warp[lane].received = warp[from < 32 ? from : lane].offered, warp[lane].state = READY;
+      }
+      shuffled = true;
+    }
+    if (shuffled) continue;
+    count_barrier();
+    if (all_are(DONE, threads, count)) return true;
+    if (!all_are(AT_BARRIER, threads, count)) return false;
+    for (unsigned t : turns) threads[t].state = READY;
+  }
+}
