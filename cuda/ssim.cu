@@ -265,33 +265,45 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_forward(c
   // Vertical work follows the images' memory order: consecutive threads, consecutive elements.
   const Column column(p, tile.image, tile.channel + t % GROUP, tile.source_column(p, t / GROUP));
 
-  const auto find_centres = [&] {
-    if (t >= GROUP) return;
+  Stored stored[HALO + ROWS];
+  const auto fetch_rows = [&](int y, int first) {
+#pragma unroll
+    for (int i = first; i < HALO + ROWS; ++i) stored[i] = column.fetch(p, column.rows.source(y - RADIUS + i));
+  };
+  // All fourteen first rows are in flight while the centres are found. With a mask that would
+  // spill registers, so the row loop starts early and fills the window four rows at a time.
+  const int first_step = MASKED ? tile.top - 3 * ROWS : tile.top;
+  fetch_rows(first_step, MASKED ? HALO : 0);
+  if (t < GROUP) {
     const bool exists = tile.channel + t < p.channels;
     const Centre centre = exists ? plane_centre(p, tile.image, tile.channel + t) : Centre{0, 0};
     shared.centre[t] = centre;
     if (exists && p.saved && tile.index == 0) saved_centres(p)[tile.plane(p, tile.channel + t)] = centre;
-  };
-  // Best while the first rows are in flight; but with a mask they leave no registers for it.
-  if (MASKED) find_centres();
-  Stored stored[HALO + ROWS];
-#pragma unroll
-  for (int i = 0; i < HALO + ROWS; ++i) stored[i] = column.fetch(p, column.rows.source(tile.top - RADIUS + i));
-  if (!MASKED) find_centres();
+  }
   __syncthreads();  // the centres are known
 
   const Centre centre = shared.centre[t % GROUP];
   Sample window[HALO + ROWS];
 #pragma unroll
-  for (int i = 0; i < HALO; ++i) window[i] = decode_sample(p, stored[i], centre);
+  for (int i = 0; i < HALO; ++i) window[i] = MASKED ? Sample{} : decode_sample(p, stored[i], centre);
+
+  const auto advance = [&](int y) {
+#pragma unroll
+    for (int i = 0; i < HALO; ++i) window[i] = window[i + ROWS];
+    if (y + ROWS < tile.bottom) fetch_rows(y + ROWS, HALO);
+  };
 
   // The running sums stay in shared memory: with a mask, the window takes the last registers.
   for (auto& sums : shared.sums) sums[t] = 0;
 #pragma unroll 1
-  for (int y = tile.top; y < tile.bottom; y += ROWS) {
+  for (int y = first_step; y < tile.bottom; y += ROWS) {
     float dssim = 0, map_weight = 0, l1 = 0, image_weight = 0;
 #pragma unroll
     for (int i = HALO; i < HALO + ROWS; ++i) window[i] = decode_sample(p, stored[i], centre);
+    if (MASKED && y < tile.top) {
+      advance(y);
+      continue;
+    }
     FourBlurs blurs;
 #pragma unroll
     for (int k = 0; k < HALO + ROWS; ++k) {
@@ -309,11 +321,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_forward(c
       if (tile.left - LEAD + afresh(t) / GROUP < p.width && y + r < p.height)
         l1 += s.weight * fabsf(s.d + centre.d), image_weight += s.weight;
     }
-#pragma unroll
-    for (int i = 0; i < HALO; ++i) window[i] = window[i + ROWS];
-    if (y + ROWS < tile.bottom)
-#pragma unroll
-      for (int i = HALO; i < HALO + ROWS; ++i) stored[i] = column.fetch(p, column.rows.source(y + ROWS - RADIUS + i));
+    advance(y);
     add_to_sums(1, l1, image_weight);
     __syncthreads();  // the moments are written
 
