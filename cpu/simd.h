@@ -43,7 +43,6 @@ INLINE Ints lane_numbers() {
 }
 INLINE Floats absolute(Floats v) { return (Floats)((Bits)v & 0x7fffffffu); }
 INLINE Floats minimum(Floats a, Floats b) { return a < b ? a : b; }
-INLINE Floats maximum(Floats a, Floats b) { return a > b ? a : b; }
 
 INLINE Quad quad(Floats v, int i) {
 #if defined(__AVX2__) && LANES == 8

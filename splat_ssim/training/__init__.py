@@ -1,0 +1,1 @@
+"""The 3D Gaussian splatting trainer behind `splat-ssim train`."""
