@@ -45,7 +45,9 @@ def dense_render(means, quats, scales, opacities, sh, viewmats, Ks, degree):
         if depths[0, i] < 0.01:
             continue
         dx, dy, (a, b, c) = means2d[0, i, 0] - x, means2d[0, i, 1] - y, conics[0, i]
-        alpha = (opacities[i] * torch.exp(-(a * dx**2 + c * dy**2) / 2 - b * dx * dy)).clamp_max(0.999)
+        alpha = (opacities[i] * torch.exp(-(a * dx**2 + c * dy**2) / 2 - b * dx * dy)).clamp_max(
+            0.999
+        )
         alpha = alpha * (alpha >= 1 / 255)
         ended = ended | (light * (1 - alpha) <= 1e-4)
         alpha = alpha * ~ended

@@ -57,7 +57,9 @@ def _out_of_reach(call: Call, traced: bool) -> str:
         return "the kernels compute in float32, and an image is float64"
     if not (x.is_cpu or (x.is_cuda and torch.version.hip is None)):
         return f"there are kernels for NVIDIA GPUs and CPUs, and none for this build's {x.device}"
-    if not traced and (torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0):
+    if not traced and (
+        torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    ):
         return "the kernels do not run under torch.func transforms or forward-mode AD"
     return ""
 

@@ -45,8 +45,12 @@ class FusedLoss(torch.autograd.Function):
         # Planned anew: saved-tensor hooks may hand back other strides. The loss is symmetric, so
         # y's gradient is x's with the two swapped.
         return (
-            plan_for(x, y, mask, ctx.spec).backward(x, y, mask, saved, upstream, True) if for_x else None,
-            plan_for(y, x, mask, ctx.spec).backward(y, x, mask, None, upstream, True) if for_y else None,
+            plan_for(x, y, mask, ctx.spec).backward(x, y, mask, saved, upstream, True)
+            if for_x
+            else None,
+            plan_for(y, x, mask, ctx.spec).backward(y, x, mask, None, upstream, True)
+            if for_y
+            else None,
             None,
             None,
         )

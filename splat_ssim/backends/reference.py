@@ -51,6 +51,8 @@ def _blur(image: Tensor, taps: Sequence[float]) -> Tensor:
     can_autocast = device in ("cpu", "cuda", "xpu") or (device == "mps" and _MPS_AUTOCASTS)
     with torch.autocast(device, enabled=False) if can_autocast else contextlib.nullcontext():
         for axis in range(axes):
+            if image.shape[2 + axis] < len(taps):  # only compat.pytorch_msssim lets this through
+                continue
             shape = [-1 if other == axis else 1 for other in range(axes)]
             convolve = F.conv2d if axes == 2 else F.conv3d
             image = convolve(image, kernel.view(channels, 1, *shape), groups=channels)

@@ -1,0 +1,54 @@
+"""The `splat-ssim` command. Each subcommand's module is imported only when it runs."""
+
+import importlib
+import sys
+
+from . import __version__
+from ._errors import UserError
+
+COMMANDS = {
+    "train": (".training.run", "train 3D Gaussian splatting on a capture, or on the demo scene"),
+    "benchmark": (".profiling.benchmark", "time the loss beside its peers on this machine"),
+    "compare": (".commands.compare", "score two images, or two folders of them"),
+    "run": (".commands.run", "run a script with `fused_ssim` importing ours"),
+    "doctor": (".commands.doctor", "show versions and devices, and check the kernels on each"),
+}
+EXTRA = {
+    "PIL",
+    "cv2",
+    "gsplat",
+    "matplotlib",
+    "numpy",
+    "plyfile",
+    "scipy",
+    "tensorboard",
+    "tqdm",
+    "tyro",
+}
+
+
+def _usage() -> str:
+    lines = [f"  {name:10} {purpose}" for name, (_, purpose) in COMMANDS.items()]
+    return "\n".join(["usage: splat-ssim COMMAND [--help] ...", "", *lines])
+
+
+def main(arguments: list[str] | None = None) -> int:
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name in ("-h", "--help", "--version"):
+        print(__version__ if name == "--version" else _usage())
+        return 0
+    if name not in COMMANDS:
+        print(f"error: no command {name!r}\n\n{_usage()}", file=sys.stderr)
+        return 2
+    try:
+        return importlib.import_module(COMMANDS[name][0], __package__).main(rest)
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] not in EXTRA:
+            raise
+        cause = f"`splat-ssim {name}` needs {error.name}; install splat-ssim with its [train] extra"
+    except (UserError, OSError) as error:
+        cause = str(error)
+    except KeyboardInterrupt:
+        return 130
+    print(f"error: {cause}", file=sys.stderr)
+    return 1

@@ -1,0 +1,68 @@
+"""Shows versions and devices, and checks the kernels' value and gradient on each device."""
+
+import argparse
+import ctypes
+import itertools
+import platform
+from pathlib import Path
+
+import torch
+
+from .. import __version__
+from ..backends import devices, native
+from ..backends.check import check_kernels
+from ..backends.cuda import cache
+from ..backends.cuda.kernels import CudaKernels
+from ..backends.problem import KernelError, Kernels, Kind
+
+
+def _describe(kernels: Kernels) -> str:
+    if not isinstance(kernels, CudaKernels):
+        build = list(native.usable_builds())[-1]
+        return f"the {build} build, with {torch.get_num_threads()} threads"
+    context, compiler = kernels.context, kernels.compiler
+    driver = context.driver.query("cuDriverGetVersion", ctypes.c_int)
+    return (
+        f"sm_{context.architecture} as {compiler.target(context.architecture)}, driver for CUDA "
+        f"{driver // 1000}.{driver % 1000 // 10}, NVRTC {compiler.version} ({compiler.path})"
+    )
+
+
+def _examine(device: torch.device, title: str) -> bool:
+    """Prints the device's backend and why; False if it ought to have kernels and has not."""
+    print(f"\n{device}: {title}")
+    kernels = devices.kernels_for(device)
+    try:
+        print(f"  kernel: {_describe(kernels)}")
+        for interleaved, masked in itertools.product([False, True], repeat=2):
+            kind = Kind(torch.float32, torch.float32, masked, False, interleaved)
+            value, gradient = check_kernels(kernels.plan, device, kind)
+            case = ("channels-last" if interleaved else "planar") + ", masked" * masked
+            print(f"  {case:22} ok: against float64, value {value:.1e}, gradient {gradient:.1e}")
+    except KernelError as error:
+        print(f"  backend: torch, because {error}")
+        return False
+    print("  backend: fused, because its kernel loads and passes the checks")
+    return True
+
+
+def main(arguments: list[str]) -> int:
+    argparse.ArgumentParser("splat-ssim doctor", description=__doc__).parse_args(arguments)
+    print(f"splat-ssim {__version__} in {Path(__file__).parent.parent}")
+    print(f"Python {platform.python_version()} on {platform.platform()}")
+    print(f"torch {torch.__version__}, CUDA {torch.version.cuda or 'none'}")
+    print(f"compile cache: {cache.folder()}")
+    healthy = _examine(torch.device("cpu"), platform.machine())
+    for index in range(torch.cuda.device_count()):
+        name = torch.cuda.get_device_name(index)
+        if torch.version.hip:
+            print(f"\ncuda:{index}: {name}\n  backend: torch, because there is no ROCm kernel")
+        else:
+            healthy &= _examine(torch.device("cuda", index), name)
+    if not torch.cuda.is_available():
+        why = "no driver or GPU was found" if torch.version.cuda else "torch is not a CUDA build"
+        print(f"\ncuda: none, because {why}")
+    for other in ("mps", "xpu"):
+        if getattr(getattr(torch, other, None), "is_available", bool)():
+            print(f"\n{other}\n  backend: torch, because there is no kernel for it")
+    return 0 if healthy else 1

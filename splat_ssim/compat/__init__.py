@@ -1,0 +1,1 @@
+"""Other libraries' SSIM, with their signatures and numbers, on our kernels."""

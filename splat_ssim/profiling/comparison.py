@@ -1,0 +1,154 @@
+"""Times one and the same training iteration with each of two losses."""
+
+import copy
+import statistics
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from .meters import Stopwatch, peak_megabytes
+
+PHASES = ("render", "loss", "backward", "optimizer")
+Loss = Callable[[Tensor], Tensor]
+
+
+def _parameters(optimizers: Iterable[Optimizer]) -> list[Tensor]:
+    return [p for each in optimizers for group in each.param_groups for p in group["params"]]
+
+
+class LossComparison:
+    """Logs how much faster an iteration is with one loss than with a baseline.
+
+    >>> comparison = LossComparison(writer)
+    >>> if step % 100 == 0:  # anywhere in the loop
+    ...     losses = {"fused": lambda image: photometric_loss(image, target),
+    ...               "conv": lambda image: conv_loss(image, target)}
+    ...     comparison.measure(step, lambda: render(view), losses, optimizers)
+    >>> print(comparison.table())
+
+    Nothing that is trained changes: gradients go to copies of the optimisers, and the random
+    generators are put back. The phase "loss" is the loss's forward and backward pass; "backward"
+    is the renderer's.
+    """
+
+    def __init__(self, writer: Any = None) -> None:
+        """`writer` is a TensorBoard SummaryWriter, or None to keep the figures only."""
+        self._writer = writer
+        self._names: list[str] = []
+        self._samples: list[dict[str, float]] = []
+
+    def measure(
+        self,
+        step: int,
+        render: Callable[[], Tensor],
+        losses: Mapping[str, Loss],
+        optimizers: Iterable[Optimizer],
+    ) -> dict[str, float]:
+        """Times the iteration with `losses`, yours then the baseline, and returns what it logs."""
+        if len(losses) != 2 or self._names not in ([], list(losses)):
+            raise ValueError(f"expected the same two losses each time, got {list(losses)}")
+        optimizers = list(optimizers)
+        parameters, copies = _parameters(optimizers), copy.deepcopy(optimizers)
+        trained = [i for i, parameter in enumerate(parameters) if parameter.requires_grad]
+        device = parameters[0].device
+
+        def iterate(name: str) -> tuple[list[float], Tensor, Tensor]:
+            watch = Stopwatch(device)
+            image = render()
+            watch.mark()
+            leaf = image.detach().requires_grad_()
+            value = losses[name](leaf)
+            (gradient,) = torch.autograd.grad(value, leaf)
+            watch.mark()
+            found = torch.autograd.grad(
+                image, [parameters[i] for i in trained], gradient, allow_unused=True
+            )
+            watch.mark()
+            shadows = _parameters(copies)
+            for i, each in zip(trained, found, strict=True):
+                shadows[i].grad = each if each is None else each.contiguous()
+            for optimizer in copies:
+                optimizer.step()
+                optimizer.zero_grad()
+            watch.mark()
+            return watch.laps(), value.detach(), gradient
+
+        ours, baseline = names = list(losses)
+        order = names[::-1] if len(self._samples) % 2 else names
+        with torch.random.fork_rng([device] if device.type == "cuda" else []), torch.enable_grad():
+            if not self._names:
+                self._begin(names)
+                iterate(ours), iterate(baseline)
+            # These passes also warm up, and compile, whatever this view's size needs.
+            peaks = {
+                name: peak_megabytes(lambda name=name: iterate(name), device) for name in order
+            }  # type: ignore[misc]
+            runs = {name: iterate(name) for name in order}
+
+        sample = {}
+        for name, (laps, _, _) in runs.items():
+            sample |= {
+                f"time_ms/{phase}/{name}": lap for phase, lap in zip(PHASES, laps, strict=True)
+            }
+            sample[f"time_ms/iteration/{name}"] = sum(laps)
+            sample[f"usage/peak_MB/{name}"] = peaks[name]
+        for phase in ("iteration", "loss"):
+            sample[f"speedup/{phase}"] = (
+                sample[f"time_ms/{phase}/{baseline}"] / sample[f"time_ms/{phase}/{ours}"]
+            )
+        (_, value, gradient), (_, other_value, other_gradient) = runs[ours], runs[baseline]
+        sample["versus/value_difference"] = (value - other_value).abs().item()
+        distance = (gradient - other_gradient).norm() / other_gradient.norm().clamp_min(1e-30)
+        sample["versus/gradient_difference"] = distance.item()
+        self._samples.append(sample)
+        if self._writer is not None:
+            for tag, number in sample.items():
+                self._writer.add_scalar(tag, number, step)
+        return sample
+
+    def _begin(self, names: list[str]) -> None:
+        self._names = names
+        if self._writer is None:
+            return
+        charts = {
+            "Speed-up: baseline's time / ours": {
+                "iteration": "speedup/iteration",
+                "loss": "speedup/loss",
+            },
+            "Milliseconds": {phase: f"time_ms/{phase}/" for phase in ("iteration", *PHASES)},
+            "Memory and agreement": {"peak MB": "usage/peak_MB/", "difference": "versus/"},
+        }
+        self._writer.add_custom_scalars(
+            {
+                group: {title: ["Multiline", [pattern]] for title, pattern in members.items()}
+                for group, members in charts.items()
+            }
+        )
+
+    def summary(self) -> dict[str, float]:
+        """The median of each logged figure over the measurements; empty if there were none."""
+        tags = self._samples[0] if self._samples else {}
+        return {tag: statistics.median(sample[tag] for sample in self._samples) for tag in tags}
+
+    def table(self) -> str:
+        """The summary as a Markdown table."""
+        if not self._samples:
+            return "No iteration was timed."
+        medians, (ours, baseline) = self.summary(), self._names
+        rows = {f"{phase}, ms": f"time_ms/{phase}" for phase in (*PHASES, "iteration")}
+        lines = [
+            f"| {f'median of {len(self._samples)}':15} | {ours:>9} | {baseline:>9} | speed-up |"
+        ]
+        lines.append("|-----------------|----------:|----------:|---------:|")
+        for title, tag in {**rows, "peak memory, MB": "usage/peak_MB"}.items():
+            ratio = medians.get(tag.replace("time_ms", "speedup")) if "time" in tag else None
+            cells = f"{medians[f'{tag}/{ours}']:9.2f} | {medians[f'{tag}/{baseline}']:9.2f}"
+            lines.append(f"| {title:15} | {cells} | {f'{ratio:.2f}x' if ratio else '':>8} |")
+        lines.append(
+            f"\nThe losses differ by {medians['versus/value_difference']:.1e} in value and by "
+            f"{medians['versus/gradient_difference']:.1e} in gradient (relative L2)."
+        )
+        return "\n".join(lines)

@@ -1,0 +1,61 @@
+"""The machine: what it is, and the rates that bound the loss on it."""
+
+import contextlib
+import platform
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from ..backends import native
+from .meters import Stopwatch
+from .race import Case
+
+
+class Machine(NamedTuple):
+    hardware: str
+    multiply_adds_per_second: float
+    bytes_per_second: float
+    is_gpu: bool
+
+    def floor(self, case: Case) -> float:
+        """Milliseconds that the blurs' multiply-adds need, or the memory traffic if that is more.
+
+        A blur is 22 multiply-adds; the value takes four and the gradient three more. On a GPU the
+        gradient maps go through memory. MS-SSIM's further scales add a third.
+        """
+        multiply_adds, moved = (88, 8) if case.task == "value" else (154, 44 if self.is_gpu else 12)
+        each = max(multiply_adds / self.multiply_adds_per_second, moved / self.bytes_per_second)
+        return 1e3 * each * case.elements * (4 / 3 if case.task == "ms-ssim" else 1)
+
+
+def _best_seconds(work: Callable[[], object], device: torch.device) -> float:
+    watch = Stopwatch(device)
+    for _ in range(8):
+        work()
+        watch.mark()
+    return min(watch.laps()) / 1e3
+
+
+def _processor() -> str:
+    name = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError):
+        name = [*re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()), name][0]
+    return f"{name}, {torch.get_num_threads()} threads, {list(native.usable_builds())[-1]}"
+
+
+def measure_machine(device: torch.device) -> Machine:
+    source = torch.ones(2**26, device=device)  # 256 MB, beyond any cache
+    target = torch.empty_like(source)
+    bandwidth = 8 * source.numel() / _best_seconds(lambda: target.copy_(source), device)
+    if device.type == "cuda":
+        square = source[: 4096**2].view(4096, 4096)  # float32 proper: torch's default has no TF32
+        rate = 4096**3 / _best_seconds(lambda: square @ square, device)
+        name = torch.cuda.get_device_name(device)
+    else:
+        done = torch.zeros(1, dtype=torch.int64)
+        seconds = _best_seconds(lambda: native.call("multiply_add_loop", done), device)
+        rate, name = done.item() / seconds, _processor()
+    return Machine(f"{name}; torch {torch.__version__}", rate, bandwidth, device.type == "cuda")

@@ -1,0 +1,127 @@
+"""One case of the benchmark: check every contender, then time them in turn."""
+
+import functools
+import statistics
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .contenders import Contender, Score, contenders
+from .meters import Stopwatch, peak_megabytes
+
+PROBE_SIDE = 256
+
+
+class Case(NamedTuple):
+    task: str
+    batch: int
+    width: int
+    height: int
+    layout: str  # planar or channels-last
+
+    @property
+    def title(self) -> str:
+        return f"{self.task} {self.batch}x{self.width}x{self.height} {self.layout}"
+
+    @property
+    def elements(self) -> int:
+        return 3 * self.batch * self.width * self.height
+
+
+@dataclass
+class Result:
+    """Times are in milliseconds. One that was not timed has a note saying why."""
+
+    name: str
+    median: float | None = None
+    quartiles: tuple[float, float] | None = None
+    samples: int = 0
+    peak_mb: float | None = None
+    note: str = ""
+
+
+def images(case: Case, device: torch.device) -> tuple[Tensor, Tensor]:
+    """A smooth texture and a noisy copy, with a black band as synthetic scenes have."""
+    generator = torch.Generator(device).manual_seed(0)
+    size = (case.height, case.width)
+    coarse = torch.rand(case.batch, 3, 48, 64, generator=generator, device=device)
+    y = F.interpolate(coarse, size, mode="bilinear")
+    x = y + 0.05 * torch.randn(y.shape, generator=generator, device=device)
+    x[:, :, : case.height // 8] = y[:, :, : case.height // 8] = 0
+    layout = torch.contiguous_format if case.layout == "planar" else torch.channels_last
+    x, y = x.contiguous(memory_format=layout), y.contiguous(memory_format=layout)
+    return x.requires_grad_(case.task != "value"), y
+
+
+def call(score: Score, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor | None]:
+    value = score(x, y)
+    if x.requires_grad:
+        value.backward()
+    gradient, x.grad = x.grad, None
+    return value.detach(), gradient
+
+
+def milliseconds(score: Score, x: Tensor, y: Tensor, repeats: int = 1) -> float:
+    watch = Stopwatch(x.device)
+    for _ in range(repeats):
+        call(score, x, y)
+    watch.mark()
+    return watch.laps()[0] / repeats
+
+
+def _objection(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: float) -> str:
+    """Why the contender is not to be timed; '' if it is, and then it is warm."""
+    if contender.expected is None:
+        call(contender.run, x, y)
+        return ""
+    try:
+        if contender.name != "torch.compile" and x.is_cpu:  # a probe would compile again
+            probe = case._replace(batch=1, width=PROBE_SIDE, height=PROBE_SIDE)
+            small = images(probe, x.device)
+            each = min(milliseconds(contender.run, *small) for _ in range(2)) / probe.elements
+            if each * case.elements > 1e3 * slowest:
+                return f"would take about {each * case.elements / 1e3:.0f} s; raise --slowest"
+        value, gradient = call(contender.run, x, y)
+    except Exception as error:  # out of memory, no compiler, a peer's own limits
+        x.grad = None
+        return f"failed: {type(error).__name__}: {str(error).strip().partition(chr(10))[0][:80]}"
+    wanted, wanted_gradient = call(contender.expected, x, y)
+    if not abs(value - wanted) < 2e-4:
+        return f"disagrees: {value.item():.5f} against our {wanted.item():.5f}"
+    if wanted_gradient is not None:
+        error = (
+            1.0
+            if gradient is None
+            else float((gradient - wanted_gradient).norm() / wanted_gradient.norm())
+        )
+        if not error < 1e-2:
+            return f"disagrees: its gradient is off by {error:.1%}"
+    return ""
+
+
+def race(
+    case: Case, device: torch.device, rounds: int, seconds: float, slowest: float
+) -> list[Result]:
+    """Each contender gets about `seconds`: every round if it is quick, evenly spaced ones if not."""
+    x, y = images(case, device)
+    entrants, absent = contenders(case.task, x)
+    results = {
+        each.name: Result(each.name, note=_objection(each, case, x, y, slowest))
+        for each in entrants
+    }
+    racing = [each for each in entrants if not results[each.name].note]
+    repeats = 10 if device.type == "cuda" else 1  # keeps a GPU's queue full, as training does
+    times: dict[str, list[float]] = {each.name: [] for each in racing}
+    for turn in range(rounds):
+        for each in racing[::-1] if turn % 2 else racing:
+            if sum(times[each.name]) * repeats <= 1e3 * seconds * turn / rounds:
+                times[each.name].append(milliseconds(each.run, x, y, repeats))
+    for each in racing:
+        result, samples = results[each.name], sorted(times[each.name])
+        result.median, result.samples = statistics.median(samples), len(samples)
+        result.quartiles = samples[len(samples) // 4], samples[-1 - len(samples) // 4]
+        result.peak_mb = peak_megabytes(functools.partial(call, each.run, x, y), device)
+    return [*results.values(), *(Result(name, note=why) for name, why in absent.items())]

@@ -1,0 +1,117 @@
+"""The benchmark's results as a Markdown table, JSON, a plot and TensorBoard scalars."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from torch.utils.tensorboard import SummaryWriter
+
+from .contenders import OURS, TASKS
+from .machine import Machine
+from .race import Case, Result
+
+FORMAT_VERSION = 1
+Races = dict[Case, list[Result]]
+
+
+def _medians(results: list[Result]) -> dict[str, float]:
+    return {result.name: result.median for result in results if result.median is not None}
+
+
+def lead(results: list[Result]) -> tuple[str | None, float | None]:
+    """The fastest peer, and its median over ours."""
+    medians = _medians(results)
+    peer = min(
+        (name for name in medians if OURS not in name), key=medians.__getitem__, default=None
+    )
+    return peer, medians[peer] / medians[OURS] if peer else None
+
+
+def heading(machine: Machine) -> str:
+    return (
+        f"{machine.hardware}. Measured limits: {machine.multiply_adds_per_second / 1e9:.0f} G "
+        f"multiply-adds/s, {machine.bytes_per_second / 1e9:.0f} GB/s.\n"
+    )
+
+
+def table(case: Case, results: list[Result], machine: Machine) -> str:
+    ours, (peer, ratio) = _medians(results)[OURS], lead(results)
+    verdict = f"{ratio:.1f}x the speed of the fastest peer ({peer})" if peer else "no peer ran"
+    lines = [
+        f"**{case.title}**: {verdict}; {ours / machine.floor(case):.2f}x the machine's floor "
+        f"of {machine.floor(case):.3g} ms\n",
+        "| contender          | median ms |         quartiles | runs | time / ours | peak MB |",
+        "|--------------------|----------:|------------------:|-----:|------------:|--------:|",
+    ]
+    for r in sorted(results, key=lambda result: result.median or 0):
+        if r.median is not None and r.quartiles is not None:
+            spread = "{:.2f}-{:.2f}".format(*r.quartiles)
+            lines.append(
+                f"| {r.name:18} | {r.median:9.2f} | {spread:>17} | {r.samples:4} | "
+                f"{r.median / ours:11.2f} | {r.peak_mb:7.0f} |"
+            )
+    notes = [f"{result.name} ({result.note})" for result in results if result.note]
+    return "\n".join(lines + [f"\nNot timed: {', '.join(notes)}."] * bool(notes)) + "\n"
+
+
+def _plot(races: Races, machine: Machine, path: Path) -> None:
+    columns = min(2, len(races))
+    rows = -(-len(races) // columns)
+    heights = [
+        max(len(_medians(r)) for r in list(races.values())[i : i + columns]) + 1.5
+        for i in range(0, len(races), columns)
+    ]
+    figure = Figure(
+        figsize=(5.5 * columns, 0.6 + 0.27 * sum(heights) + 0.3 * rows), layout="constrained"
+    )
+    figure.suptitle(f"Median milliseconds, lower is better\n{machine.hardware}", fontsize=10)
+    grid = figure.add_gridspec(rows, columns, height_ratios=heights)
+    for index, (case, results) in enumerate(races.items()):
+        axes = figure.add_subplot(grid[divmod(index, columns)])
+        names, medians = zip(
+            *sorted(_medians(results).items(), key=lambda item: -item[1]), strict=True
+        )
+        bars = axes.barh(
+            names, medians, color=["#d9541e" if OURS in name else "#9aa5b1" for name in names]
+        )
+        axes.bar_label(
+            bars, [f"{m:.0f}" if m >= 100 else f"{m:.3g}" for m in medians], padding=3, fontsize=9
+        )
+        size = f"{case.batch} x " * (case.batch > 1) + f"{case.width}x{case.height}"
+        axes.set_title(f"{TASKS[case.task]}, {size}, {case.layout}", fontsize=10, loc="left")
+        axes.set(xlim=(0, 1.15 * medians[0]), xticks=[])
+        axes.spines[["top", "right", "bottom"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+def write(folder: Path, races: Races, machine: Machine, scaling: dict[str, float]) -> None:
+    tables = [table(case, results, machine) for case, results in races.items()]
+    extra = [f"{name}: {value:.2f}\n" for name, value in scaling.items()]
+    (folder / "benchmark.md").write_text(
+        "\n".join([heading(machine), *tables, *extra]), encoding="utf-8"
+    )
+    cases = [
+        {
+            **case._asdict(),
+            **dict(zip(("fastest_peer", "speedup"), lead(results), strict=True)),
+            "floor_ms": machine.floor(case),
+            "results": [dataclasses.asdict(result) for result in results],
+        }
+        for case, results in races.items()
+    ]
+    document = {
+        "format_version": FORMAT_VERSION,
+        **machine._asdict(),
+        "cases": cases,
+        "scaling": scaling,
+    }
+    (folder / "benchmark.json").write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
+    _plot(races, machine, folder / "benchmark.png")
+    with SummaryWriter(str(folder)) as writer:
+        for case, results in races.items():  # the step is the pixel count, so sizes form a curve
+            group, pixels = f"{case.task}_{case.layout}", case.elements // 3
+            if (ratio := lead(results)[1]) is not None:
+                writer.add_scalar(f"speedup/{group}", ratio, pixels)
+            for name, median in _medians(results).items():
+                writer.add_scalar(f"time_ms_{group}/{name}", median, pixels)

@@ -1,0 +1,147 @@
+"""The transforms.json of Blender, instant-ngp and nerfstudio."""
+
+import json
+import math
+from collections import ChainMap
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..._errors import UserError
+from ..._imagefile import image_size
+from . import ply
+from .capture import Capture, Lens, Photo, assemble, check_coordinates, check_photo_count
+from .colmap_records import parameter_names
+from .files import Finder, clean_name, read_text
+
+Json = dict[str, Any]
+
+
+def find_transforms(path: Path) -> list[Path]:
+    """The training file, and the held-out one if the scene is split into files."""
+    if path.is_file() and path.name != "transforms_train.json":
+        return [path] if path.suffix.lower() == ".json" else []
+    folder = path.parent if path.is_file() else path
+    if not (folder / "transforms_train.json").is_file():
+        return list(folder.glob("transforms.json"))
+    held_out = [*folder.glob("transforms_test.json"), *folder.glob("transforms_val.json")]
+    return [folder / "transforms_train.json", *held_out[:1]]
+
+
+def _load(path: Path) -> Json:
+    try:
+        document = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise UserError(f"{path}: not valid JSON: {error}") from error
+    frames = document.get("frames") if isinstance(document, dict) else None
+    if not isinstance(frames, list):
+        raise UserError(f'{path}: expected an object with a list of "frames"')
+    check_photo_count(len(frames), path)
+    for number, frame in enumerate(frames, start=1):
+        if not (isinstance(frame, dict) and isinstance(frame.get("file_path"), str)):
+            raise UserError(f'{path}, frame {number}: expected an object with a "file_path"')
+    return document
+
+
+def _focal(levels: list[Json], axis: str, size: int) -> float | None:
+    """A frame's own value comes before the file's, and a length before an angle."""
+    for level in levels:
+        if f"fl_{axis}" in level:
+            return float(level[f"fl_{axis}"])
+        if f"camera_angle_{axis}" in level:
+            return size / 2 / math.tan(float(level[f"camera_angle_{axis}"]) / 2)
+    return None
+
+
+def _lens(levels: list[Json], photo_size: tuple[int, int], where: str) -> Lens:
+    given = ChainMap(*levels)
+    width, height = (
+        round(float(given.get("w", photo_size[0]))),
+        round(float(given.get("h", photo_size[1]))),
+    )
+    # A frame that gives one focal length does not inherit the other from the file.
+    has_own = _focal(levels[:1], "x", width) or _focal(levels[:1], "y", height)
+    focals = (
+        _focal(levels[:1] if has_own else levels, "x", width),
+        _focal(levels[:1] if has_own else levels, "y", height),
+    )
+    known = [focal for focal in focals if focal is not None]
+    if not known:
+        raise UserError(f"{where}: no focal length; expected fl_x or camera_angle_x")
+    model = given.get("camera_model", "OPENCV")
+    parameter_names(model, where)
+    fisheye = "FISHEYE" in model or bool(given.get("is_fisheye"))
+    names = ("k1", "k2", "k3", "k4", "p1", "p2")
+    values = given.get("distortion_params") or [given.get(name, 0) for name in names]
+    k1, k2, k3, k4, p1, p2 = map(float, values)
+    if (p1 or p2) if fisheye else k4:
+        unsupported = "p1 and p2 on a fisheye" if fisheye else "k4 on a lens that is no fisheye"
+        raise UserError(f"{where}: {unsupported} cannot be undistorted; undistort the photos first")
+    distortion = (k1, k2, k3, k4) if fisheye else (k1, k2, p1, p2, k3)
+    centre = float(given.get("cx", width / 2)), float(given.get("cy", height / 2))
+    return Lens(width, height, known[0], known[-1], *centre, distortion, fisheye).checked(where)
+
+
+def _world_to_camera(matrix: Any, where: str) -> np.ndarray:
+    """From camera-to-world with OpenGL's axes (y up, z backward), at any uniform scale."""
+    pose = np.array(matrix, np.float64)
+    if pose.shape not in ((4, 4), (3, 4)):
+        raise UserError(f"{where}: expected a 4x4 transform_matrix, got shape {list(pose.shape)}")
+    check_coordinates(pose, where)
+    u, sizes, vt = np.linalg.svd(pose[:3, :3] * [1, -1, -1])
+    if not (sizes[2] > 0.98 * sizes[0] and np.linalg.det(u @ vt) > 0):
+        raise UserError(f"{where}: transform_matrix is sheared or mirrored, not a camera's pose")
+    result = np.eye(4)
+    result[:3, :3] = (u @ vt).T
+    result[:3, 3] = -result[:3, :3] @ pose[:3, 3]
+    return result
+
+
+def _named(finder: Finder, name: Any, where: object) -> Path:
+    path = finder.find(name) if isinstance(name, str) else None
+    if path is None:
+        raise UserError(f"{where}: names the file {name!r}, which is missing")
+    return path
+
+
+def _listed(document: Json, *keys: str) -> set[str] | None:
+    """The names under the first of nerfstudio's split lists that the file has."""
+    lists = [document[key] for key in keys if isinstance(document.get(key), list)]
+    return {clean_name(str(name)) for name in lists[0]} if lists else None
+
+
+def read_transforms(files: list[Path], downscale: int) -> Capture:
+    finder, photos, missing = Finder(files[0].parent, downscale), [], []
+    documents = [_load(path) for path in files]
+    for path, document in zip(files, documents, strict=True):
+        train = _listed(document, "train_filenames")
+        test = _listed(document, "test_filenames", "val_filenames") or set()
+        names = [clean_name(frame["file_path"]) for frame in document["frames"]]
+        masks = finder.masks([name.removeprefix("images/") for name in names])
+        for frame, name, mask in zip(document["frames"], names, masks, strict=True):
+            if train is not None and name not in train and name not in test:
+                continue
+            where, found = f"{path}, frame {name!r}", finder.photo(name)
+            if found is None:
+                missing.append(name)
+                continue
+            if frame.get("mask_path"):
+                mask = _named(finder, frame["mask_path"], where)
+            levels = [{k: v for k, v in d.items() if v is not None} for d in (frame, document)]
+            # Without w and h, lengths are in pixels of the full-size photo.
+            whole = finder.find(name)
+            width, height = image_size(whole or found[0])
+            factor = 1 if whole else downscale // found[1]
+            try:
+                lens = _lens(levels, (width * factor, height * factor), where)
+                pose = _world_to_camera(frame.get("transform_matrix"), where)
+            except UserError:
+                raise
+            except (TypeError, ValueError, ArithmeticError) as error:
+                raise UserError(f"{where}: a camera's value is not usable: {error}") from error
+            photos.append(Photo(name, *found, lens, pose, mask, path != files[0] or name in test))
+    points = np.empty((0, 6))
+    if cloud := documents[0].get("ply_file_path"):
+        points = ply.read_points(_named(finder, cloud, files[0]))
+    return assemble(files[0], photos, missing, points)

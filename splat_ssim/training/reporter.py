@@ -1,0 +1,138 @@
+"""All that rank 0 shows and writes: the progress bar, TensorBoard, checkpoints and results."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+from ..profiling import LossComparison
+from . import results
+from .evaluation import Evaluation, evaluate
+from .trainer import Trainer
+
+EVALUATIONS, LOG_EVERY = 8, 10
+WARM_UP, PROFILED = 10, 5  # steps
+
+
+class Reporter:
+    def __init__(self, trainer: Trainer, folder: Path) -> None:
+        self._trainer, self._folder, self._first = trainer, folder, trainer.step
+        # purge_step hides what a killed run logged after its last checkpoint.
+        self._writer = SummaryWriter(
+            str(folder), purge_step=trainer.step + 1 if trainer.step else None, flush_secs=10
+        )
+        self._comparison = LossComparison(self._writer)
+        self._bar = tqdm(
+            desc="training",
+            total=trainer.steps,
+            initial=trainer.step,
+            dynamic_ncols=True,
+            disable=None,
+        )
+        self._profiler: torch.profiler.profile | None = None
+        self._warm = min(self._first + WARM_UP, max(self._first, trainer.steps - PROFILED))
+        self._status: dict[str, str] = {}
+        self.saved_step = trainer.step
+
+    def before_step(self) -> None:
+        trainer, config = self._trainer, self._trainer.config
+        is_due = (
+            trainer.step >= self._warm and (trainer.step - self._warm) % config.compare_every == 0
+        )
+        if config.compare and is_due and self._profiler is None:
+            trainer.compare(self._comparison)
+        if config.profile and trainer.step == self._warm:
+            self._profiler = torch.profiler.profile()
+            self._profiler.start()
+
+    def after_step(self, terms: dict[str, float]) -> None:
+        trainer, step = self._trainer, self._trainer.step
+        if step == self._warm + PROFILED:
+            self._write_trace()
+        if step % LOG_EVERY == 0 or step == trainer.steps:
+            for name, value in {**terms, "gaussians": len(trainer.gaussians)}.items():
+                self._writer.add_scalar(f"train/{name}", value, step)
+            self._status |= {
+                "loss": f"{terms['loss']:.4f}",
+                "gaussians": str(len(trainer.gaussians)),
+            }
+            self._bar.set_postfix(self._status, refresh=False)
+        self._bar.update()
+        if step % trainer.config.checkpoint_every == 0:
+            self.save()
+        if step % max(trainer.steps // EVALUATIONS, 50) == 0 and step < trainer.steps:
+            self._evaluate(None)
+
+    def _write_trace(self) -> None:
+        if self._profiler is not None:
+            self._profiler.stop()
+            self._profiler.export_chrome_trace(str(self._folder / "trace.json"))
+            self._profiler = None
+
+    def save(self) -> None:
+        broken = int((~self._trainer.gaussians.finite()).sum())
+        if broken:
+            raise FloatingPointError(
+                f"{broken} Gaussians are not finite at step {self._trainer.step}"
+            )
+        results.save_checkpoint(self._folder, self._trainer.state())
+        self.saved_step = self._trainer.step
+
+    def _evaluate(self, renders: Path | None) -> Evaluation:
+        trainer, writer = self._trainer, self._writer
+        scores = evaluate(trainer.gaussians, trainer.held_out, trainer.background(), renders)
+        writer.add_scalar("val/psnr", scores.psnr, trainer.step)
+        writer.add_scalar("val/ssim", scores.ssim, trainer.step)
+        writer.add_image(
+            "val/render_beside_target", scores.side_by_side, trainer.step, dataformats="HWC"
+        )
+        writer.add_image("val/ssim_error", scores.error_map, trainer.step, dataformats="HWC")
+        self._status["psnr"] = f"{scores.psnr:.2f}"
+        if self._bar.disable:  # a log file
+            print(
+                f"step {trainer.step}: {scores.psnr:.2f} dB, {len(trainer.gaussians):,} Gaussians",
+                flush=True,
+            )
+        return scores
+
+    def finish(self) -> None:
+        trainer, folder = self._trainer, self._folder
+        self._bar.close()
+        self.save()
+        results.write_atomically(
+            folder / "splats.ply", lambda file: file.write(trainer.gaussians.to_ply())
+        )
+        scores = self._evaluate(folder / "renders")
+        rate = trainer.step / trainer.seconds
+        metrics: dict[str, Any] = {
+            "format_version": results.FORMAT_VERSION,
+            "psnr": scores.psnr if math.isfinite(scores.psnr) else None,
+            "ssim": scores.ssim if math.isfinite(scores.ssim) else None,
+            "steps": trainer.step,
+            "num_gaussians": len(trainer.gaussians),
+            "iterations_per_second": rate,
+            "loss_backend": trainer.loss.ran,
+            "device": str(trainer.device),
+            "ranks": trainer.team.size,
+            "origin": trainer.origin.tolist(),
+        }
+        if summary := self._comparison.summary():
+            metrics["comparison"] = summary
+            self._writer.add_text("speedup/summary", self._comparison.table(), trainer.step)
+            print(f"\n{self._comparison.table()}\n")
+        text = json.dumps(metrics, indent=2) + "\n"
+        results.write_atomically(folder / "metrics.json", lambda file: file.write(text.encode()))
+        print(
+            f"Held out: {scores.psnr:.2f} dB, SSIM {scores.ssim:.4f}. {len(trainer.gaussians):,} "
+            f"Gaussians, {rate:.1f} iterations a second, loss: {trainer.loss.ran}.\n"
+            f"Results are in {folder}; see them with `tensorboard --logdir {folder}`."
+        )
+
+    def close(self) -> None:
+        self._write_trace()
+        self._bar.close()
+        self._writer.close()

@@ -1,0 +1,68 @@
+"""What happens at each step. All of it follows from the seed and the step, so resuming is exact."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gsplat.strategy import DefaultStrategy
+from gsplat.strategy.ops import reset_opa
+
+from .gaussians import SH_DEGREE, Gaussians
+
+
+@functools.lru_cache(maxsize=2)
+def _epoch(seed: int, epoch: int, views: int) -> np.ndarray:
+    return np.random.default_rng([seed, 0, epoch]).permutation(views)
+
+
+def view_index(seed: int, draw: int, views: int) -> int:
+    """The view for the n-th draw: every view once, in a fresh order, before any comes again."""
+    return int(_epoch(seed, draw // views, views)[draw % views])
+
+
+def random_background(seed: int, draw: int) -> torch.Tensor:
+    return torch.from_numpy(np.random.default_rng([seed, 1, draw]).random(3, np.float32))
+
+
+def sh_degree(step: int, steps: int) -> int:
+    return min(SH_DEGREE, 30 * step // steps)
+
+
+def means_decay(step: int, steps: int) -> float:
+    return 0.01 ** (step / steps)
+
+
+class Densifier:
+    """gsplat's DefaultStrategy, with its 30,000-step schedule fitted to the run.
+
+    Its intervals shrink less than the run does: a refinement needs enough steps to have seen the
+    views, and an opacity reset needs enough to recover from.
+    """
+
+    def __init__(self, steps: int, scene_scale: float, limit: int | None, seed: int) -> None:
+        every = max(steps // 300, min(100, steps // 20), 1)
+        self.strategy = DefaultStrategy(
+            refine_start_iter=steps // 60,
+            refine_stop_iter=steps // 2,
+            refine_every=every,
+            reset_every=every
+            * max(steps // 10 // every, min(3000, steps // 4) // every, 200 // every),
+        )
+        self.state: dict[str, Any] = self.strategy.initialize_state(scene_scale)
+        self._limit, self._seed = limit or math.inf, seed
+
+    def is_active(self, step: int) -> bool:
+        return step < self.strategy.refine_stop_iter
+
+    def after_step(self, gaussians: Gaussians, step: int, info: dict[str, Any]) -> None:
+        strategy, arguments = self.strategy, (gaussians.params, gaussians.optimizers, self.state)
+        if step % strategy.refine_every == 0:  # splitting draws from torch's global generator
+            torch.manual_seed(int(np.random.default_rng([self._seed, 2, step]).integers(2**63)))
+        full = len(gaussians) >= self._limit
+        strategy.grow_grad2d = math.inf if full else DefaultStrategy.grow_grad2d
+        strategy.step_post_backward(*arguments, step, info, packed=False)
+        # gsplat 1.5.3 never resets, through a slip in its condition. Twice is the same as once.
+        if step > 0 and step % strategy.reset_every == 0:
+            reset_opa(*arguments, value=2 * strategy.prune_opa)
