@@ -1,6 +1,7 @@
 """Time and peak memory, on the CPU or a GPU."""
 
 import itertools
+import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -42,6 +43,7 @@ def peak_megabytes(work: Callable[[], object], device: torch.device) -> float:
         return (torch.cuda.max_memory_allocated(device) - before) / 1e6
     if torch.autograd._profiler_enabled():
         return float("nan")  # the CPU's allocations are seen only by a profiler, and one is running
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or it prints two lines each time
     with torch.autograd.profiler.profile(profile_memory=True, use_kineto=False) as profile:
         work()
     assert profile.kineto_results is not None

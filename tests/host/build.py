@@ -45,8 +45,9 @@ def shared_library(
                 Path(folder, name).parent.mkdir(exist_ok=True)
                 Path(folder, name).write_text(text, encoding="utf-8")
             objects = [Path(unit).with_suffix(".o").name for unit in units]
-            subprocess.run(["g++", *COMMON, *flags, "-c", *units], cwd=folder, check=True)
-            subprocess.run(["g++", "-shared", *objects, *link, "-o", "a"], cwd=folder, check=True)
+            for step in ([*COMMON, *flags, "-c", *units], ["-shared", *objects, *link, "-o", "a"]):
+                environment = os.environ | {"LD_PRELOAD": ""}  # the compiler needs no sanitizer
+                subprocess.run(["g++", *step], cwd=folder, env=environment, check=True)
             os.replace(Path(folder, "a"), library)
     return library
 

@@ -56,12 +56,17 @@ def _images(height: int, width: int, interleaved: bool) -> tuple[torch.Tensor, t
 
 
 def count_step(
-    height: int, width: int, interleaved: bool, byte_target: bool = False, gradient: bool = True
+    height: int,
+    width: int,
+    interleaved: bool,
+    byte_target: bool = False,
+    gradient: bool = True,
+    edit: tuple[str, str] | None = None,
 ) -> Step:
     x, y, axis = _images(height, width, interleaved)
     y = (y * 255).byte() if byte_target else y
     upstream = torch.ones(())
-    with HostGpu("counted").active("forward") as gpu:
+    with HostGpu("counted", edit=edit).active("forward") as gpu:
         gpu.kernels.prepare(Kind(x.dtype, y.dtype, False, False, interleaved))
         gpu.take_counts(), gpu.take_launches()
         x.requires_grad_(gradient)

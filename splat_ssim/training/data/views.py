@@ -32,7 +32,9 @@ class Views:
         totals = itertools.accumulate(5 * lens.width * lens.height for lens in self._lenses)
         count = sum(total <= budget for total in totals)
         loading = self._pool.map(self._load, range(count))
-        self._kept = list(tqdm(loading, "loading", count, leave=False, disable=not progress))
+        self._kept = list(
+            tqdm(loading, "loading", count, leave=False, disable=None if progress else True)
+        )
         self._coming: dict[int, Future[View]] = {}
 
     @property
