@@ -1,4 +1,4 @@
-"""Builds the CPU kernels: plain C++ libraries that need neither torch nor nvcc, and are optional."""
+"""Builds the CPU kernels: optional C++ libraries that need neither torch nor nvcc."""
 
 import platform
 from pathlib import Path

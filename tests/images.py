@@ -13,7 +13,7 @@ def _astronaut():
 
 
 def photo(height, width):
-    return _astronaut()[..., 40 : 40 + height, 100 : 100 + width].clone()
+    return _astronaut()[..., 40 : 40 + height, 100 : 100 + width].contiguous()
 
 
 def noisy_pair(height, width, noise=0.05):

@@ -41,6 +41,7 @@ def test_the_wheel_trains_the_demo(tmp_path):
 def test_it_installs_and_works_with_no_compiler(tmp_path):
     names = install(tmp_path, CC="no-such-compiler", CXX="no-such-compiler")
     assert not any(name.endswith(".so") for name in names)
-    program = "import torch, splat_ssim as S; x = torch.rand(9, 9); print(S.ssim(x, x), S.ssim(x[1:], x[1:]))"
+    program = "import torch, splat_ssim as S; x = torch.rand(9, 9);"
+    program += "print(S.ssim(x, x), S.ssim(x[1:], x[1:]))"
     result = run_installed(tmp_path, "-c", program)
     assert result.stdout == "tensor(1.) tensor(1.)\n" and result.stderr.count("was not built") == 1

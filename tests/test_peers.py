@@ -13,7 +13,7 @@ from skimage.metrics import structural_similarity
 from torchmetrics.functional.image import structural_similarity_index_measure
 
 import splat_ssim as S
-from splat_ssim.backends import reference
+from splat_ssim import backends
 from splat_ssim.compat import fused_ssim, inria
 from splat_ssim.compat import kornia as our_kornia
 from splat_ssim.compat import pytorch_msssim as our_msssim
@@ -23,7 +23,7 @@ from tests.images import assert_same_loss, laid_out, noisy_pair, textbook_loss
 @pytest.fixture
 def kernels_only(monkeypatch):
     """The equal of backend="fused", for calls that have no such argument."""
-    monkeypatch.setattr(reference, "evaluate", lambda *_: pytest.fail("fell back to torch"))
+    monkeypatch.setattr(backends, "_refuse", lambda *_: pytest.fail("fell back to torch"))
 
 
 @pytest.fixture(params=[(64, 96), (45, 77)], ids=["even", "odd"])
@@ -70,9 +70,11 @@ def test_kornia(device, kernels_only, arguments):
 
 def test_kornia_with_another_window_and_integers(pair):
     x, y = ((255 * image).byte() for image in pair)
-    wanted = kornia.metrics.ssim(x, y, 5, 255.0)
+    wanted = kornia.metrics.ssim(x.double(), y.double(), 5, 255.0).float()
     torch.testing.assert_close(our_kornia.ssim(x, y, 5, 255.0), wanted, atol=2e-3, rtol=0)
-    assert our_kornia.ssim(x, y, 5, 255.0).mean().item() == pytest.approx(wanted.mean(), abs=1e-5)
+    assert our_kornia.ssim(x, y, 5, 255.0).mean().item() == pytest.approx(
+        wanted.mean().item(), abs=1e-5
+    )
 
 
 @pytest.mark.parametrize(
@@ -153,6 +155,8 @@ def test_nerfstudios_splatfacto(device, kernels_only):
     ours, theirs = (
         m.SSIM(data_range=1.0, size_average=True, channel=3) for m in (our_msssim, pytorch_msssim)
     )
+    # Its float32 taps miss a sum of 1 by 1e-7, which alone moves this flat crop's score by 1e-5.
+    theirs.win = theirs.win.double() / theirs.win[0].double().sum()
     assert_same_loss(lambda x, y: ours(y, x), lambda x, y: theirs(y, x), render, target)
 
 
@@ -173,4 +177,4 @@ def test_fused_ssim3d():
     wanted = (2 * mx * my + 1e-4) * (2 * (xy - mx * my) + 9e-4)
     wanted /= (mx**2 + my**2 + 1e-4) * (xx + yy - mx**2 - my**2 + 9e-4)
     got = fused_ssim.fused_ssim3d(x[None, None].float(), y[None, None].float())
-    assert got.item() == pytest.approx(wanted.mean(), abs=1e-5)
+    assert got.item() == pytest.approx(wanted.mean().item(), abs=1e-5)

@@ -129,10 +129,11 @@ def test_the_three_losses_are_one(name, masked):
 
 def test_opacities_are_reset(scene):
     trainer = lone_trainer(scene, steps=800)
-    while trainer.step <= trainer.densifier.strategy.reset_every:
-        before = trainer.gaussians.params["opacities"].sigmoid().max()
+    trainer.gaussians.params["opacities"].data.fill_(2)
+    trainer.step = trainer.densifier.strategy.reset_every - 1
+    for reset in (False, True):
         trainer.advance()
-    assert before > 0.1 and trainer.gaussians.params["opacities"].sigmoid().max() < 0.0101
+        assert (trainer.gaussians.params["opacities"].sigmoid().max() < 0.0101) == reset
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM, signal.SIGINT])

@@ -3,6 +3,7 @@
 import copy
 import statistics
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -83,12 +84,10 @@ class LossComparison:
                 self._begin(names)
                 iterate(ours), iterate(baseline)
             # These passes also warm up, and compile, whatever this view's size needs.
-            peaks = {
-                name: peak_megabytes(lambda name=name: iterate(name), device) for name in order
-            }  # type: ignore[misc]
+            peaks = {name: peak_megabytes(partial(iterate, name), device) for name in order}
             runs = {name: iterate(name) for name in order}
 
-        sample = {}
+        sample: dict[str, float] = {}
         for name, (laps, _, _) in runs.items():
             sample |= {
                 f"time_ms/{phase}/{name}": lap for phase, lap in zip(PHASES, laps, strict=True)

@@ -92,20 +92,20 @@ def _objection(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: 
     if not abs(value - wanted) < 2e-4:
         return f"disagrees: {value.item():.5f} against our {wanted.item():.5f}"
     if wanted_gradient is not None:
-        error = (
+        off = (
             1.0
             if gradient is None
             else float((gradient - wanted_gradient).norm() / wanted_gradient.norm())
         )
-        if not error < 1e-2:
-            return f"disagrees: its gradient is off by {error:.1%}"
+        if not off < 1e-2:
+            return f"disagrees: its gradient is off by {off:.1%}"
     return ""
 
 
 def race(
     case: Case, device: torch.device, rounds: int, seconds: float, slowest: float
 ) -> list[Result]:
-    """Each contender gets about `seconds`: every round if it is quick, evenly spaced ones if not."""
+    """Each contender gets about `seconds`: every round if quick, evenly spaced ones if not."""
     x, y = images(case, device)
     entrants, absent = contenders(case.task, x)
     results = {

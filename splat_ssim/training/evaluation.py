@@ -40,7 +40,8 @@ def evaluate(
     gaussians: Gaussians, views: Iterable[View], background: Tensor | None, folder: Path | None
 ) -> Evaluation:
     """Means over the views, of the pixels that their masks keep. Renders go to `folder`."""
-    psnrs, ssims, pictures, taken = [], [], [], set[str]()
+    psnrs, ssims, taken = [], [], set[str]()
+    pictures: list[np.ndarray] = []
     for view in views:
         view = view.to(gaussians.params["means"].device)
         image, target = gaussians.render(view, background)[0].clamp(0, 1), view.target(background)

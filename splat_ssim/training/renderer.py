@@ -37,7 +37,7 @@ def choose_device(name: str) -> torch.device:
     kind, _, number = name.partition(":")
     if kind != "cuda" or not (number or "0").isdecimal():
         raise UserError(f"--device must be auto, cpu, cuda or cuda:N, got {name!r}")
-    index = int(number or os.environ.get("LOCAL_RANK", 0))
+    index = int(number or os.environ.get("LOCAL_RANK", "0"))
     if index >= torch.cuda.device_count():
         raise UserError(
             f"--device cuda:{index}: torch {torch.__version__} sees {torch.cuda.device_count()} "

@@ -123,7 +123,7 @@ class Trainer:
         )
 
     def compute_gradients(self) -> tuple[Tensor, dict[str, Any]]:
-        """Leaves the team's mean gradient on the parameters. Returns loss, L1, SSIM, and `info`."""
+        """Puts the team's mean gradient on the parameters. Returns loss, L1, SSIM, and `info`."""
         with record_function("splat_ssim/data"):
             view, background, degree = self._inputs()
         with record_function("splat_ssim/render"):
@@ -137,7 +137,7 @@ class Trainer:
         return torch.stack([loss.detach(), l1, ssim]), info
 
     def advance(self, interrupt: int = 0) -> tuple[dict[str, float], int]:
-        """Takes a step. Returns its loss terms, and any rank's `interrupt`, so all stop together."""
+        """Takes a step. Returns its loss terms, and any rank's `interrupt`: all stop together."""
         terms, info = self.compute_gradients()
         rows = self.team.gather(torch.cat([terms, terms.new_full((1,), interrupt)])[None]).tolist()
         for rank, (loss, *_) in enumerate(rows):

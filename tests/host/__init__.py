@@ -20,8 +20,12 @@ ORDERS = {"forward": 0, "reverse": 1, "shuffled": 2}
 
 
 class Launch(ctypes.Structure):
-    _fields_ = [("name", c_char_p), ("stream", c_void_p)] + [
-        (name, c_uint) for name in ("device", "blocks", "threads")
+    _fields_ = [
+        ("name", c_char_p),
+        ("stream", c_void_p),
+        ("device", c_uint),
+        ("blocks", c_uint),
+        ("threads", c_uint),
     ]
 
 
@@ -37,6 +41,8 @@ class Counts(NamedTuple):
 
 class HostCompiler:
     """Takes NVRTC's place. `edit` is an (old, new) replacement in the source, to plant a bug."""
+
+    version, path = "none", "g++"
 
     def __init__(self, flavour: str, edit: tuple[str, str] | None) -> None:
         self.flavour, self.edit = flavour, edit

@@ -23,8 +23,8 @@ class Tile(NamedTuple):
 
 
 # Threads: the fewest that keep the side halo near a tenth of a tile (10 of 122 and of 82 columns).
-# Height: 32 rows would request 3 bytes per element fewer, but 800x800x3 would then no longer
-# fill 128 SMs with every block that they can hold; 16 rows would request 7 bytes more.
+# Height: a block reads 10 rows more than it finishes, so taller tiles request fewer bytes; but at
+# 24 rows 800x800x3 is still 1.6 times the blocks that 128 SMs hold, and at 32 only 1.2 times.
 # Try others with `python scripts/kernel_report.py --threads N --tile-height N`.
 PLANAR_TILE = Tile(channels=1, threads=128, height=24)
 INTERLEAVED_TILE = Tile(channels=3, threads=256, height=24)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._errors import UserError
 from . import colmap_binary, colmap_text, ply
-from .capture import Capture, Photo, assemble, check_coordinates, check_photo_count
+from .capture import Capture, Lens, Photo, assemble, check_coordinates, check_photo_count
 from .files import Finder, clean_name
 
 READERS = {".bin": colmap_binary, ".txt": colmap_text}
@@ -49,7 +49,7 @@ def read_colmap(root: Path, model: Path, downscale: int) -> Capture:
     if cameras is None or images is None:
         stem = "images" if cameras else "cameras"
         raise UserError(f"{model}: the model has no {stem}.bin or {stem}.txt")
-    lenses = {}
+    lenses: dict[int, Lens] = {}
     for camera_id, lens in READERS[cameras.suffix].read_cameras(cameras):
         if lenses.setdefault(camera_id, lens) != lens:
             raise UserError(f"{cameras}: two different cameras have the id {camera_id}")

@@ -1,7 +1,6 @@
 """Turns a photo into a training target: resized, undistorted, and with its mask."""
 
 import functools
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -56,8 +55,8 @@ def target_lens(photo: Photo) -> Lens:
         _check_shape(photo.mask_path, image_size(photo.mask_path), lens)
     width, height = (max(1, round(side / photo.shrink)) for side in size)
     sx, sy = width / lens.width, height / lens.height
-    scaled = {"fx": lens.fx * sx, "fy": lens.fy * sy, "cx": lens.cx * sx, "cy": lens.cy * sy}
-    return replace(lens, width=width, height=height, **scaled)
+    scaled = lens.fx * sx, lens.fy * sy, lens.cx * sx, lens.cy * sy
+    return Lens(width, height, *scaled, lens.distortion, lens.fisheye)
 
 
 def _intrinsics(lens: Lens, shift: float = 0) -> np.ndarray:
