@@ -2,8 +2,9 @@
 #pragma once
 #include <cstdint>
 
-#include "../cuda/ssim_math.h"
 #include "simd.h"
+// After simd.h, whose overloads its templates must see.
+#include "../cuda/ssim_math.h"
 
 // LANES consecutive stored pixels, zero-extended.
 template <class T> INLINE Bits widen(const T* from) {

@@ -42,6 +42,12 @@ INLINE Ints lane_numbers() {
   return load<Ints>(numbers);
 }
 INLINE Floats absolute(Floats v) { return (Floats)((Bits)v & 0x7fffffffu); }
+INLINE Floats times_sign(float k, Floats v) {  // 0 for 0
+  return (Floats)(((Bits)splat(k) ^ ((Bits)v & 0x80000000u)) & (Bits)(v != 0.0f));
+}
+#if defined(__AVX2__) && LANES == 8  // GCC makes a comparison and a blend of ssim_math.h's
+INLINE Floats not_below_zero(Floats v) { return _mm256_max_ps(Floats{}, v); }
+#endif
 INLINE Floats minimum(Floats a, Floats b) { return a < b ? a : b; }
 
 INLINE Quad quad(Floats v, int i) {

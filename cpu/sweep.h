@@ -193,14 +193,19 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     auto& to = maps[j & (RING - 1)];
     const Centre centre = plane.centre;
     const float luminance = p.luminance, c1 = p.c1, c2 = p.c2, eps = PLAIN ? 0 : p.eps;
+    Ratios<Floats> ratios[LANES];
+    Floats* norms = blurred[4];
+    for (int i = 0; MASKED && i < LANES; ++i) norms[i] = per_coverage(norms[i]);
+    for (int i = 0; i < LANES; ++i) {
+      const auto mean = [&](int which) INLINED { return MASKED ? blurred[which][i] * norms[i] : blurred[which][i]; };
+      ratios[i] = ratios_at<Floats>({mean(0), mean(1), mean(2), mean(3)}, centre, luminance, c1, c2);
+    }
     Floats sum = {};
     for (int i = 0; i < LANES; ++i) {
-      Floats norm = splat(1), weight = splat(1);
-      if constexpr (MASKED) norm = per_coverage(blurred[4][i]), weight = moments[j & (RING - 1)][5][i];
+      Floats weight = splat(1);
+      if constexpr (MASKED) weight = moments[j & (RING - 1)][5][i];
       if (MASKED && is_map) weight = weight > 0.0f ? splat(1) : weight;
-      const Dssim<Floats> s = dssim_at<Floats>(
-          {blurred[0][i] * norm, blurred[1][i] * norm, blurred[2][i] * norm, blurred[3][i] * norm},
-          centre, luminance, c1, c2, eps);
+      const Dssim<Floats> s = dssim_at(ratios[i], centre, eps);
       Floats value = MASKED ? (weight == 0.0f ? Floats{} : weight * s.value) : s.value;
       if (!PLAIN) {
         values[i] = p.offset + p.dssim_weight * value;
@@ -209,7 +214,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
         if (is_map && BACKWARD) weight *= upstream_weights[i];
       }
       sum += value;
-      weight *= norm;
+      if (MASKED) weight *= norms[i];
       if (BACKWARD) to[0][i] = weight * s.M, to[1][i] = weight * s.U, to[2][i] = weight * s.D;
     }
     if (!owns(j)) return;
@@ -243,7 +248,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     Floats gradient[LANES];
     UNROLL for (int i = 0; i < LANES; ++i) {
       const Floats sum = plane.dssim_scale * (blurred[0][i] + u[i] * blurred[1][i] + d[i] * blurred[2][i]) +
-                         plane.l1_scale * sign(d[i] + plane.centre.d);
+                         times_sign(plane.l1_scale, d[i] + plane.centre.d);
       gradient[i] = MASKED ? (m[i] == 0.0f ? Floats{} : m[i] * sum) : sum;
     }
     out.write(left, gradient);

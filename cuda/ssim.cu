@@ -95,6 +95,8 @@ struct FourBlurs {
   }
 };
 
+INLINE float sign(float v) { return v > 0 ? 1 : v < 0 ? -1 : v; }
+
 INLINE float part(const float4& v, int i) { return i == 0 ? v.x : i == 1 ? v.y : i == 2 ? v.z : v.w; }
 
 // Hides a value's origin from the optimiser, which would otherwise hoist all that derives from it
@@ -211,8 +213,8 @@ INLINE void finish_run(const Problem& p, const Tile& tile, int c, int y, int x, 
 #endif
     const float norm = MASKED ? per_coverage(blurs.coverage[i]) : 1;
     const float4& b = blurs.moments[i];
-    const Dssim<float> s = dssim_at<float>({b.x * norm, b.y * norm, b.z * norm, b.w * norm}, centre,
-                                           p.luminance, p.c1, p.c2, IS_MAP ? p.eps : 0);
+    const Moments<float> means = {b.x * norm, b.y * norm, b.z * norm, b.w * norm};
+    const Dssim<float> s = dssim_at(ratios_at(means, centre, p.luminance, p.c1, p.c2), centre, IS_MAP ? p.eps : 0);
     const float value = weight == 0 ? 0 : weight * s.value;
     dssim_sum += value, weight_sum += weight;
     if (IS_MAP && counted) {

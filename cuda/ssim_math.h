@@ -76,19 +76,25 @@ template <class F> struct Moments { F u, d, uu, dd; };
 template <class F> struct Dssim { F value, M, U, D; };
 
 template <class F> INLINE F not_below_zero(F v) { return v < 0.0f ? F{} : v; }  // keeps a NaN
-template <class F> INLINE F sign(F v) { return v > 0.0f ? F{} + 1.0f : v < 0.0f ? F{} - 1.0f : v; }
 
 // 1 / K*m, which renormalises a window over its visible pixels; finite if there is none.
 template <class F> INLINE F per_coverage(F coverage) { return reciprocal(coverage + 1e-30f); }
 
+// The pixel's mathematics comes in two halves, up to the divisions and after them. The CPU runs
+// each over a whole block, which gives it other work to do while a division is under way.
+template <class F> struct Ratios { F u, d, vd, per_z, per_t; };
+
 template <class F>
-INLINE Dssim<F> dssim_at(Moments<F> m, Centre centre, float luminance, float c1, float c2,
-                         float eps) {
+INLINE Ratios<F> ratios_at(Moments<F> m, Centre centre, float luminance, float c1, float c2) {
   const F mu = m.u + centre.u, md = m.d + centre.d;
   const F vu = not_below_zero(m.uu - m.u * m.u), vd = not_below_zero(m.dd - m.d * m.d);
   const F per_z = luminance * reciprocal(0.5f * (mu * mu + md * md) + c1);
-  const F per_t = reciprocal(0.5f * (vu + vd) + c2);
-  F p = md * md * per_z, q = vd * per_t;
+  return {m.u, m.d, vd, per_z, reciprocal(0.5f * (vu + vd) + c2)};
+}
+
+template <class F> INLINE Dssim<F> dssim_at(const Ratios<F>& m, Centre centre, float eps) {
+  const F mu = m.u + centre.u, md = m.d + centre.d, per_z = m.per_z, per_t = m.per_t;
+  F p = md * md * per_z, q = m.vd * per_t;
   F gp = (1.0f - q) * per_z, gq = (1.0f - p) * per_t;
   F value = p + q - p * q;
   if (eps != 0) {

@@ -12,7 +12,7 @@ from torch import Tensor
 from .contenders import Contender, Score, contenders
 from .meters import Stopwatch, peak_megabytes
 
-PROBE_SIDE = 256
+PROBE_ROWS = 256  # at the full width: enough pixels to meet the slow path of planar convolutions
 
 
 class Case(NamedTuple):
@@ -79,7 +79,7 @@ def _objection(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: 
         return ""
     try:
         if contender.name != "torch.compile" and x.is_cpu:  # a probe would compile again
-            probe = case._replace(batch=1, width=PROBE_SIDE, height=PROBE_SIDE)
+            probe = case._replace(batch=1, height=PROBE_ROWS)
             small = images(probe, x.device)
             each = min(milliseconds(contender.run, *small) for _ in range(2)) / probe.elements
             if each * case.elements > 1e3 * slowest:
