@@ -42,18 +42,12 @@ class FusedLoss(torch.autograd.Function):
             return *_second_order(ctx, x, y, mask, upstream), None, None
         saved, ctx.spare = ctx.spare, None
         for_x, for_y, _, _ = ctx.needs_input_grad
-        # Planned anew: saved-tensor hooks may hand back other strides. The loss is symmetric, so
-        # y's gradient is x's with the two swapped.
-        return (
-            plan_for(x, y, mask, ctx.spec).backward(x, y, mask, saved, upstream, True)
-            if for_x
-            else None,
-            plan_for(y, x, mask, ctx.spec).backward(y, x, mask, None, upstream, True)
-            if for_y
-            else None,
-            None,
-            None,
-        )
+        dx = dy = None
+        if for_x:  # planned anew: saved-tensor hooks may hand back other strides
+            dx = plan_for(x, y, mask, ctx.spec).backward(x, y, mask, saved, upstream, True)
+        if for_y:  # the loss is symmetric, so this is x's gradient with the two swapped
+            dy = plan_for(y, x, mask, ctx.spec).backward(y, x, mask, None, upstream, True)
+        return dx, dy, None, None
 
 
 def _spec(modes: Sequence[int], constants: Sequence[float]) -> Spec:

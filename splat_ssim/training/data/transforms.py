@@ -44,14 +44,15 @@ def _load(path: Path) -> Json:
     return document
 
 
-def _focal(levels: list[Json], axis: str, size: int) -> float | None:
-    """A frame's own value comes before the file's, and a length before an angle."""
-    for level in levels:
+def _focals(level: Json, width: int, height: int) -> list[float]:
+    """Those of fx and fy that a frame or a file gives; a length comes before an angle."""
+    found = []
+    for axis, size in (("x", width), ("y", height)):
         if f"fl_{axis}" in level:
-            return float(level[f"fl_{axis}"])
-        if f"camera_angle_{axis}" in level:
-            return size / 2 / math.tan(float(level[f"camera_angle_{axis}"]) / 2)
-    return None
+            found.append(float(level[f"fl_{axis}"]))
+        elif f"camera_angle_{axis}" in level:
+            found.append(size / 2 / math.tan(float(level[f"camera_angle_{axis}"]) / 2))
+    return found
 
 
 def _lens(levels: list[Json], photo_size: tuple[int, int], where: str) -> Lens:
@@ -61,12 +62,7 @@ def _lens(levels: list[Json], photo_size: tuple[int, int], where: str) -> Lens:
         round(float(given.get("h", photo_size[1]))),
     )
     # A frame that gives one focal length does not inherit the other from the file.
-    has_own = _focal(levels[:1], "x", width) or _focal(levels[:1], "y", height)
-    focals = (
-        _focal(levels[:1] if has_own else levels, "x", width),
-        _focal(levels[:1] if has_own else levels, "y", height),
-    )
-    known = [focal for focal in focals if focal is not None]
+    known = _focals(levels[0], width, height) or _focals(levels[1], width, height)
     if not known:
         raise UserError(f"{where}: no focal length; expected fl_x or camera_angle_x")
     model = given.get("camera_model", "OPENCV")
