@@ -1,10 +1,12 @@
 // Moves blocks of LANES x LANES pixels between strided images and vectors, one row a vector.
 #pragma once
-#include <cstdint>
+#include <algorithm>
 
 #include "simd.h"
 // After simd.h, whose overloads its templates must see.
 #include "../cuda/ssim_math.h"
+
+constexpr int ceil_div(i64 n, i64 d) { return (n + d - 1) / d; }
 
 // LANES consecutive stored pixels, zero-extended.
 template <class T> INLINE Bits widen(const T* from) {
@@ -46,10 +48,8 @@ template <int STRIDE, class T> INLINE Bits gather(const T* from) {
   }
 }
 
-// A sweep follows more rows at once than the processor's own prefetcher does.
-template <class T> INLINE void prefetch_after(const T* row, int left, i64 stride) {
-  __builtin_prefetch((const void*)((std::uintptr_t)row + (left + 16) * stride * sizeof(T)));
-}
+INLINE int pixel_bytes(int format) { return format == FLOAT32 ? 4 : format == FLOAT16 || format == BFLOAT16 ? 2 : 1; }
+INLINE bool is_interleaved(const Image& image) { return image.channel == 1 && image.column > 1; }
 
 // One plane of an image, padded without end, at the LANES rows from `top`.
 class BlockReader {
@@ -58,7 +58,8 @@ class BlockReader {
 
   BlockReader(const Image& image, int b, int c, int top, int height, int width, int padding,
               float outside, float byte_divisor)
-      : stride(image.column), width(width), padding(padding), outside(outside),
+      : stride(image.column), pitch(image.row), width(width), padding(padding),
+        direct(image.format == FLOAT32 && top >= 0 && top + LANES <= height), outside(outside),
         byte_divisor(byte_divisor) {
     switch (image.format) {
       case FLOAT32: choose<FLOAT32>(); break;
@@ -69,19 +70,30 @@ class BlockReader {
     }
     for (int i = 0; i < LANES; ++i) {
       const int row = source(top + i, height, padding);
-      rows[i] = row < 0 ? nullptr : (const char*)image.data + image.at(b, c, row, 0) * pixel_bytes;
+      rows[i] = (const char*)image.data + image.at(b, c, std::max(row, 0), 0) * pixel_bytes(image.format);
+      missing |= (row < 0) << i;
     }
   }
 
   INLINE void read(int left, Floats* to) const {
-    (left >= 0 && left + LANES + (stride > 1) <= width ? read_inside : read_anywhere)(*this, left, to);
+    (is_inside(left) ? read_inside : read_anywhere)(*this, left, to);
+    for (int i = 0; missing >> i; ++i)
+      if (missing >> i & 1) to[i] = splat(outside);
+  }
+
+  // Float32 blocks inside the image can also be had a row at a time, with no copy between.
+  template <int STRIDE> INLINE bool has_rows(int left) const { return direct && stride == STRIDE && is_inside(left); }
+  template <int STRIDE> INLINE auto rows_at(int left) const {
+    return [first = (const unsigned*)rows[0] + (i64)left * STRIDE, pitch = pitch](int i)
+               INLINED { return (Floats)gather<STRIDE>(first + i * pitch); };
   }
 
  private:
+  INLINE bool is_inside(int left) const { return left >= 0 && left + LANES + (stride > 1) <= width; }
+
   using Read = void (*)(const BlockReader&, int, Floats*);
 
   template <int FORMAT> void choose() {
-    pixel_bytes = sizeof(typename Storage<FORMAT>::type);
     read_anywhere = read_pixels<FORMAT>;
     read_inside = stride == 1   ? read_vectors<FORMAT, 1>
                   : stride == 3 ? read_vectors<FORMAT, 3>
@@ -93,9 +105,7 @@ class BlockReader {
   static void read_vectors(const BlockReader& r, int left, Floats* __restrict to) {
     UNROLL for (int i = 0; i < LANES; ++i) {
       const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i];
-      prefetch_after(row, left, STRIDE);
-      to[i] = row ? decode<FORMAT, Floats>(gather<STRIDE>(row + (i64)left * STRIDE), r.byte_divisor)
-                  : splat(r.outside);
+      to[i] = decode<FORMAT, Floats>(gather<STRIDE>(row + (i64)left * STRIDE), r.byte_divisor);
     }
   }
 
@@ -104,16 +114,19 @@ class BlockReader {
     for (int j = 0; j < LANES; ++j) {
       const int column = source(left + j, r.width, r.padding);
       if (column < 0) continue;
-      for (int i = 0; i < LANES; ++i)
-        if (const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i])
-          store((float*)(to + i) + j, decode<FORMAT, float, unsigned>(row[column * r.stride], r.byte_divisor));
+      for (int i = 0; i < LANES; ++i) {
+        const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i];
+        store((float*)(to + i) + j, decode<FORMAT, float, unsigned>(row[column * r.stride], r.byte_divisor));
+      }
     }
   }
 
   const char* rows[LANES];
+  unsigned missing = 0;  // a bit for each row in the zero padding, which reads row 0 and drops it
   Read read_inside, read_anywhere;
-  i64 stride;
-  int pixel_bytes, width, padding;
+  i64 stride, pitch;
+  int width, padding;
+  bool direct;
   float outside, byte_divisor;
 };
 
@@ -124,44 +137,47 @@ class BlockWriter {
 
   // `owns_pixels`: no other thread writes the other channels of these pixels.
   BlockWriter(const Image& image, int b, int c, int top, int height, int width, bool owns_pixels)
-      : stride(image.column), width(width), blended(owns_pixels && image.column == 3 && image.channel == 1 ? c : -1) {
-    for (int i = 0; i < LANES; ++i)
-      rows[i] = top + i >= 0 && top + i < height ? (float*)image.data + image.at(b, c, top + i, 0) : nullptr;
-  }
+      : plane((float*)image.data + image.at(b, c, 0, 0)), stride(image.column), pitch(image.row), top(top),
+        height(height), width(width), blended(owns_pixels && image.column == 3 && image.channel == 1 ? c : -1) {}
 
-  INLINE void write(int left, const Floats* from) const {
-    const bool inside = left >= 0 && left + LANES <= width;
-    UNROLL for (int i = 0; i < LANES; ++i) prefetch_after(rows[i], left, stride);
+  template <class Row> INLINE void write(int left, Row row) const {
+    const bool inside = top >= 0 && top + LANES <= height && left >= 0 && left + LANES <= width;
     if (inside && stride == 1) {
-      UNROLL for (int i = 0; i < LANES; ++i)
-        if (rows[i]) store(rows[i] + left, from[i]);
+      float* const to = at(0, left);
+      const i64 step = pitch;
+      UNROLL for (int i = 0; i < LANES; ++i) store(to + i * step, row(i));
     } else if (inside && blended >= 0) {
-      blended == 0 ? blend_rows<0>(left, from) : blended == 1 ? blend_rows<1>(left, from) : blend_rows<2>(left, from);
+      blended == 0 ? blend_rows<0>(left, row) : blended == 1 ? blend_rows<1>(left, row) : blend_rows<2>(left, row);
     } else {
-      write_pixels(left, from);
+      Floats rows[LANES];
+      for (int i = 0; i < LANES; ++i) rows[i] = row(i);
+      write_pixels(left, rows);
     }
   }
 
  private:
-  template <int CHANNEL> INLINE void blend_rows(int left, const Floats* from) const {
-    UNROLL for (int i = 0; i < LANES; ++i) {
-      if (!rows[i]) continue;
-      float* to = rows[i] + 3 * (i64)left - CHANNEL;
-      const Floats v = shuffle<ToMemoryOrder<CHANNEL>>(from[i], from[i]);
+  INLINE float* at(int row, int column) const { return plane + (top + row) * pitch + column * stride; }
+
+  template <int CHANNEL, class Row> INLINE void blend_rows(int left, Row row) const {
+    float* const first = at(0, left) - CHANNEL;
+    const i64 step = pitch;
+    for (int i = 0; i < LANES; ++i) {
+      float* to = first + i * step;
+      const Floats pixels = row(i), v = shuffle<ToMemoryOrder<CHANNEL>>(pixels, pixels);
       store(to, shuffle<BlendChannel<CHANNEL, 0>>(load<Floats>(to), v));
       store(to + LANES, shuffle<BlendChannel<CHANNEL, 1>>(load<Floats>(to + LANES), v));
       store(to + 2 * LANES, shuffle<BlendChannel<CHANNEL, 2>>(load<Floats>(to + 2 * LANES), v));
     }
   }
 
-  __attribute__((noinline)) void write_pixels(int left, const Floats* from) const {
-    const int first = left < 0 ? -left : 0, last = width - left < LANES ? width - left : LANES;
-    for (int i = 0; i < LANES; ++i)
-      for (int j = first; rows[i] && j < last; ++j) rows[i][(left + j) * stride] = from[i][j];
+  APART void write_pixels(int left, const Floats* from) const {
+    const int first = std::max(-left, 0), last = std::min(width - left, LANES);
+    for (int i = std::max(-top, 0); i < std::min(height - top, LANES); ++i)
+      for (int j = first; j < last; ++j) *at(i, left + j) = from[i][j];
   }
 
-  float* rows[LANES];
-  i64 stride;
-  int width;
+  float* plane;
+  i64 stride, pitch;
+  int top, height, width;
   int blended;  // the channel, if whole three-channel pixels may be read and written back
 };

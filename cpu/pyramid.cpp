@@ -33,20 +33,21 @@ template <class Work> void for_coarse_rows(const Problem& p, int threads, const 
 
 void halve(const Problem& p, Coarse coarse, int threads) {
   for_coarse_rows(p, threads, [&](int b, int c, int row) {
-    for (int half = 0; half < 2; ++half) {
-      const BlockReader fine(p.x, b, c, coarse.top + 2 * row + half * LANES, p.height, p.width, SAME, 0,
-                             p.byte_divisor);
-      const int top = row + half * LANES / 2, bottom = top + LANES / 2;
-      const BlockWriter out(p.map, b, c, top, bottom < coarse.height ? bottom : coarse.height, coarse.width, true);
-      for (int x = 0; x < coarse.width; x += LANES) {
-        Floats left[LANES], right[LANES], means[LANES] = {};
-        fine.read(coarse.left + 2 * x, left), fine.read(coarse.left + 2 * x + LANES, right);
-        UNROLL for (int i = 0; i < LANES / 2; ++i) {
-          const Floats l = left[2 * i] + left[2 * i + 1], r = right[2 * i] + right[2 * i + 1];
-          means[i] = 0.25f * (shuffle<EvenLanes>(l, r) + shuffle<OddLanes>(l, r));
-        }
-        out.write(x, means);
+    const auto reader = [&](int half) {
+      return BlockReader(p.x, b, c, coarse.top + 2 * row + half * LANES, p.height, p.width, SAME, 0, p.byte_divisor);
+    };
+    const BlockReader upper = reader(0), lower = reader(1);
+    const BlockWriter out(p.map, b, c, row, coarse.height, coarse.width, true);
+    for (int x = 0; x < coarse.width; x += LANES) {
+      Floats fine[2][2 * LANES];
+      for (int side = 0; side < 2; ++side) {
+        const int left = coarse.left + 2 * x + side * LANES;
+        upper.read(left, fine[side]), lower.read(left, fine[side] + LANES);
       }
+      out.write(x, [&](int i) INLINED {
+        const Floats l = fine[0][2 * i] + fine[0][2 * i + 1], r = fine[1][2 * i] + fine[1][2 * i + 1];
+        return 0.25f * (shuffle<EvenLanes>(l, r) + shuffle<OddLanes>(l, r));
+      });
     }
   });
 }
@@ -68,7 +69,7 @@ void spread(const Problem& p, Coarse coarse, int threads) {
           left[i] = scale * left[i] + shuffle<Doubled<0>>(share, share);
           right[i] = scale * right[i] + shuffle<Doubled<1>>(share, share);
         }
-        out.write(x, left), out.write(x + LANES, right);
+        out.write(x, rows_of(left)), out.write(x + LANES, rows_of(right));
       }
     }
   });

@@ -22,6 +22,7 @@
 
 #define UNROLL _Pragma("GCC unroll 32")
 #define INLINED __attribute__((always_inline))
+#define APART __attribute__((noinline))
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
 typedef float Floats __attribute__((vector_size(4 * LANES)));
@@ -85,6 +86,11 @@ template <int... PICKS> struct InQuads {
     return i / 4 * 4 + picks[i % 4] % 4 + picks[i % 4] / 4 * LANES;
   }
 };
+
+// An array as the function of a row's number that transposes, blurs and writers take.
+INLINE auto rows_of(const Floats* rows) {
+  return [rows](int i) INLINED { return rows[i]; };
+}
 
 struct FourRows { Floats rows[4]; };
 

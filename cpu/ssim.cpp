@@ -1,47 +1,35 @@
-// The CPU loss: value and gradient in one pass. The image is cut into tiles, one task each, and
-// sweep.h runs down every tile.
+// The CPU loss: value and gradient in one pass. The image is cut into strips, schedule.h shares
+// their rows out as tiles, and sweep.h runs down every tile.
 //
-// The result does not depend on the thread count. That sets only how tall the tiles are, and each
+// The result does not depend on the threads. They decide only where tiles begin and end, and each
 // sweep's sums have a slot of their own that is added in a fixed order.
 #include <algorithm>
 #include <vector>
 
 #include "runtime.h"
+#include "schedule.h"
 #include "sweep.h"
 
 namespace {
 
-// A strip's windows take 264 bytes per column and channel, and should about fit a 512 KB L2 cache.
-// Channels-last rows are read once per channel and must stay there too. Wider strips spend less on
-// their margins: planar 1080p is 6 % faster whole than halved.
-constexpr int PLANAR_STRIP = 2048, INTERLEAVED_STRIP = 320;
-constexpr int MAX_GROUP = 4;      // channels-last planes that share a tile, and so their cache lines
-constexpr int MIN_TILE_ROWS = 64; // a tile reads 32 rows before it finishes its first
-constexpr int MAX_TILE_ROWS = 1200;
+// A strip's windows take 200 bytes per column and channel. Narrower strips keep them in a nearer
+// cache, but spend more on their margins and on each row's first page: 1080p is 4 % faster whole.
+constexpr int STRIP = 2048;
+constexpr int MAX_GROUP = 4;         // channels-last planes that share a tile, and so their cache lines
+constexpr int MIN_TILE_ROWS = 32;    // a tile's lead-in costs as much as 16
+constexpr int MAX_TILE_ROWS = 1200;  // bounds the memory that the windows move through
 
-constexpr int ceil_div(i64 n, i64 d) { return (n + d - 1) / d; }
-
+// A stack is one strip of one group of planes, from top to bottom.
 struct Tiling {
-  int group, groups, strip_blocks, strips, row_blocks, tile_blocks, bands;
+  int group, groups, strip_blocks, strips, row_blocks;
 
-  Tiling(const Problem& p, int threads) {
-    const auto interleaved = [&](const Image& image) { return image.channel == 1 && image.column > 1; };
-    group = interleaved(p.x) || interleaved(p.y) ? std::min(p.channels, MAX_GROUP) : 1;
+  explicit Tiling(const Problem& p) {
+    group = is_interleaved(p.x) || is_interleaved(p.y) ? std::min(p.channels, MAX_GROUP) : 1;
     groups = ceil_div(p.channels, group);
     const int blocks = ceil_div(p.width, LANES);
-    strip_blocks = ceil_div(blocks, ceil_div(p.width, group == 1 ? PLANAR_STRIP : INTERLEAVED_STRIP));
+    strip_blocks = ceil_div(blocks, ceil_div(p.width, STRIP));
     strips = ceil_div(blocks, strip_blocks);
     row_blocks = ceil_div(p.height, LANES);
-
-    // The fewest rounds of tasks times the rows of each, a tile's lead-in counted.
-    const i64 columns = (i64)p.batch * groups * strips;
-    const int fewest = ceil_div(p.height, MAX_TILE_ROWS);
-    const auto cost = [&](int n) { return (i64)ceil_div(columns * n, threads) * (p.height / n + 2 * HALO); };
-    int best = fewest;
-    for (int n = fewest + 1; n <= p.height / MIN_TILE_ROWS; ++n)
-      if (cost(n) < cost(best)) best = n;
-    tile_blocks = ceil_div(row_blocks, best);
-    bands = ceil_div(row_blocks, tile_blocks);
   }
 
   // Sweeps start LAG blocks above the image, where the maps' first rows are.
@@ -103,41 +91,46 @@ std::vector<Sums> group_weights(const Problem& p, int threads) {
   return groups;
 }
 
+Plane describe_plane(const Problem& p, const Sums* groups, int b, int c) {
+  Plane plane = {b, c, plane_centre(p, b, c), p.dssim_weight, 0};
+  if (p.reduction == MAP) return plane;
+  const Sums& group = groups[((i64)b * p.channels + c) / p.planes_per_group()];
+  const double upstream = p.upstream.data ? pixel(p.upstream, p.upstream.at(b, c, 0, 0), 1) : 1;
+  plane.dssim_scale = upstream * p.dssim_weight * per_weight(group.map_weight);
+  plane.l1_scale = upstream * p.l1_weight * per_weight(group.image_weight);
+  return plane;
+}
+
+// The tile's rows are blocks of LANES pixel rows, and it runs for as long as they can be claimed.
 template <bool MASKED, bool BACKWARD>
-void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, i64 task, Totals* slots) {
-  const int column = task % tiling.strips, band = task / tiling.strips % tiling.bands;
-  const i64 stack = task / tiling.strips / tiling.bands;
-  const int b = stack / tiling.groups, first_channel = stack % tiling.groups * tiling.group;
+void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile tile, Schedule& schedule, int worker,
+              Totals* slots) {
+  const int column = tile.stack % tiling.strips, b = tile.stack / tiling.strips / tiling.groups;
+  const int first_channel = tile.stack / tiling.strips % tiling.groups * tiling.group;
   const int count = std::min(tiling.group, p.channels - first_channel);
   const int first_block = column * tiling.strip_blocks;
   const Strip strip = {first_block * LANES, std::min(tiling.strip_blocks, ceil_div(p.width, LANES) - first_block),
                        count == p.channels};
 
-  // In blocks of rows: the tile's own, the first whose sums are its own, and its lead-in.
+  // The first row whose sums are the tile's own, and its lead-in.
   constexpr int FILL = ceil_div(HALO, LANES);
-  const int begin = band * tiling.tile_blocks, end = std::min(begin + tiling.tile_blocks, tiling.row_blocks);
-  const int first_summed = begin == 0 ? -LAG : begin;
-  const int first_mapped = BACKWARD ? begin - FILL : first_summed, first_read = first_mapped - FILL;
+  const int first_summed = tile.begin == 0 ? -LAG : tile.begin;
+  const int first_mapped = BACKWARD ? tile.begin - FILL : first_summed, first_read = first_mapped - FILL;
 
-  const int blocks = strip.blocks + 2 * Sweep<MASKED, BACKWARD>::MARGIN, sweeps = end - first_read;
-  Floats* memory = scratch(count * Plane::size(blocks, sweeps));
+  const int blocks = strip.blocks + 2 * Sweep<MASKED, BACKWARD>::MARGIN, sweeps = tile.end - first_read;
   Plane planes[MAX_GROUP];
+  Carried<MASKED, BACKWARD> windows[MAX_GROUP] = {};
+  Floats* memory = scratch(count * windows->size(blocks, sweeps));
   for (int i = 0; i < count; ++i) {
-    const int c = first_channel + i;
-    Plane& plane = planes[i] = {b, c, plane_centre(p, b, c), p.dssim_weight, 0, {}, {}};
-    plane.take(memory, blocks, sweeps);
-    if (p.reduction == MAP) continue;
-    const Sums& group = groups[((i64)b * p.channels + c) / p.planes_per_group()];
-    const double upstream = p.upstream.data ? pixel(p.upstream, p.upstream.at(b, c, 0, 0), 1) : 1;
-    plane.dssim_scale = upstream * p.dssim_weight * per_weight(group.map_weight);
-    plane.l1_scale = upstream * p.l1_weight * per_weight(group.image_weight);
+    planes[i] = describe_plane(p, groups, b, first_channel + i);
+    windows[i].take(memory, blocks, sweeps);
   }
 
-  for (int row = first_read; row < end; ++row)
+  for (int row = first_read; row < tile.begin || schedule.claim(worker); ++row)
     for (int i = 0; i < count; ++i) {
-      const Depth depth = row < first_mapped ? INPUTS : row < begin ? MAPS : GRADIENT;
-      const Totals totals = Sweep<MASKED, BACKWARD>(p, strip, planes[i], row * LANES).run(depth);
-      planes[i].advance();
+      const Depth depth = row < first_mapped ? INPUTS : row < tile.begin ? MAPS : GRADIENT;
+      const Totals totals = Sweep<MASKED, BACKWARD>(p, strip, planes[i], windows[i], row * LANES).run(depth);
+      windows[i].advance();
       const i64 plane = (i64)b * p.channels + first_channel + i;
       if (row >= first_summed)
         slots[plane * tiling.slots_per_plane() + (i64)(row + LAG) * tiling.strips + column] = totals;
@@ -146,15 +139,18 @@ void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, i64 ta
 
 void run(const Problem& p, int threads) {
   if (p.planes() * p.height * p.width < 16384) threads = 1;  // less work than waking a thread
-  const Tiling tiling(p, threads);
+  const Tiling tiling(p);
   std::vector<Sums> groups = group_weights(p, threads);
   std::vector<Totals> slots(p.planes() * tiling.slots_per_plane());
   if (p.gradient.data) expect_fresh(p.gradient.data, p.planes() * p.height * p.width * sizeof(float));
 
-  const auto tile = p.mask.data ? (p.gradient.data ? run_tile<true, true> : run_tile<true, false>)
-                                : (p.gradient.data ? run_tile<false, true> : run_tile<false, false>);
-  parallel_for((i64)p.batch * tiling.groups * tiling.bands * tiling.strips, threads,
-               [&](i64 task) { tile(p, tiling, groups.data(), task, slots.data()); });
+  const auto run_down = p.mask.data ? (p.gradient.data ? run_tile<true, true> : run_tile<true, false>)
+                                    : (p.gradient.data ? run_tile<false, true> : run_tile<false, false>);
+  Schedule schedule((i64)p.batch * tiling.groups * tiling.strips, tiling.row_blocks, MIN_TILE_ROWS / LANES,
+                    MAX_TILE_ROWS / LANES, threads);
+  parallel_for(schedule.workers(), threads, [&](i64 worker) {
+    for (Tile tile; schedule.take(worker, tile);) run_down(p, tiling, groups.data(), tile, schedule, worker, slots.data());
+  });
 
   if (!p.value) return;
   const Totals* slot = slots.data();

@@ -8,48 +8,31 @@
 // unaligned loads per output. Each stage trails the one before it by a block or so, so the maps
 // live in the L1 cache and never reach memory.
 #pragma once
-#include "blocks.h"
+#include "prefetch.h"
+#include "windows.h"
 
-constexpr int round_up(int n, int step) { return (n + step - 1) / step * step; }
+constexpr float BLUR_SCALE = tap(RADIUS) * tap(RADIUS);  // what two unscaled blurs leave out
 
-constexpr int LAG = round_up(RADIUS, LANES) / LANES;  // blocks that a horizontal blur trails by
-constexpr int RING = LAG == 1 ? 4 : 8;                // blocks kept for it: 2 * LAG + 1 or more
-constexpr int WINDOW = HALO + LANES;                  // rows that a block's vertical blur reads
-
-// The last WINDOW rows of every block of a strip, contiguous for each block. Every sweep moves all
-// the windows LANES vectors on through one array, so rows are neither copied nor wrapped around.
-// With PITCH = HALO a block's new rows land on its left neighbour's spent ones, still in cache.
-template <int PITCH> struct Windows {
-  Floats* first;
-
-  static constexpr int size(int blocks, int sweeps) { return blocks * PITCH + sweeps * LANES + WINDOW; }
-  INLINE Floats* at(int block) const { return first - block * PITCH; }
-
-  void take(Floats*& memory, int blocks, int sweeps) {
-    first = memory + blocks * PITCH;
-    memory += size(blocks, sweeps);
+// put(i, v) receives the unscaled blur of at(i)..at(i + 10), for each i of a block.
+template <class At, class Put> INLINE void blur_block(At at, Put put) {
+  Floats window[WINDOW];
+  UNROLL for (int i = 0; i < HALO; ++i) window[i] = at(i);
+  UNROLL for (int i = 0; i < LANES; ++i) {
+    window[HALO + i] = at(HALO + i);
+    put(i, unscaled_blur([&](int k) INLINED { return window[i + k]; }));
   }
-};
+}
 
-// What one plane of a strip carries from sweep to sweep.
+template <class At> INLINE void blur_and_turn(At at, Floats* to) {
+  Floats blurred[LANES];
+  blur_block(at, [&](int i, Floats v) INLINED { blurred[i] = v; });
+  transpose(rows_of(blurred), to);
+}
+
 struct Plane {
   int image, channel;
   Centre centre;
   float dssim_scale, l1_scale;  // of the gradient
-  Windows<WINDOW> inputs[3];    // centred u and d, and the mask
-  Windows<HALO> maps[3];
-
-  static constexpr int size(int blocks, int sweeps) {
-    return 3 * (Windows<WINDOW>::size(blocks, sweeps) + Windows<HALO>::size(blocks, sweeps));
-  }
-  void take(Floats*& memory, int blocks, int sweeps) {
-    for (auto& windows : inputs) windows.take(memory, blocks, sweeps);
-    for (auto& windows : maps) windows.take(memory, blocks, sweeps);
-  }
-  void advance() {
-    for (auto& windows : inputs) windows.first += LANES;
-    for (auto& windows : maps) windows.first += LANES;
-  }
 };
 
 struct Strip {
@@ -68,8 +51,8 @@ template <bool MASKED, bool BACKWARD> class Sweep {
  public:
   static constexpr int MARGIN = (BACKWARD ? 2 : 1) * LAG;  // blocks read on either side
 
-  Sweep(const Problem& p, const Strip& strip, const Plane& plane, int top)
-      : p(p), strip(strip), plane(plane), top(top), margin(map_margin(p.padding)) {
+  Sweep(const Problem& p, const Strip& strip, const Plane& plane, const Carried<MASKED, BACKWARD>& windows, int top)
+      : p(p), strip(strip), plane(plane), windows(windows), top(top), margin(map_margin(p.padding)) {
     const auto reader = [&](const Image& image, float outside) {
       return BlockReader(image, plane.image, plane.channel, top + HALO, p.height, p.width, p.padding,
                          outside, p.byte_divisor);
@@ -91,17 +74,32 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     }
   }
 
+  // The prefetches are spread between the stages, or they would wait for one another.
   Totals run(Depth depth) {
+    const auto ahead_of = [&](const Image& image, int first_row, int first_block) {
+      return Lookahead(image, plane.image, plane.channel, p.channels, first_row, left_of(first_block));
+    };
+    const Lookahead next_x = ahead_of(p.x, top + HALO, 0), next_y = ahead_of(p.y, top + HALO, 0);
+    const Lookahead next_mask = ahead_of(p.mask, top + HALO, 0), next_gradient = ahead_of(p.gradient, top, -2 * LAG);
+    const Lookahead next_map = ahead_of(BACKWARD ? p.upstream : p.map, top + RADIUS - margin, -LAG);
     for (int j = 0; j < strip.blocks + 2 * MARGIN; ++j) {
       read_inputs(j);
-      if (depth == INPUTS) continue;
-      if (owns(j) && top >= 0) add_l1(j);
-      blur_inputs(j);
-      if (j < 2 * LAG) continue;
+      next_x.step(j);
+      UNROLL for (const auto& input : windows.inputs) prefetch<HALO>(input.at(j + 1));
+      if (depth != INPUTS) {
+        if (owns(j) && top >= 0) add_l1(j);
+        if (MASKED && p.mask.format != BOOL) blur_inputs<MASKED>(j);
+        else blur_inputs<false>(j);  // hidden pixels are 0 already
+      }
+      next_y.step(j);
+      if (MASKED) next_mask.step(j);
+      if (depth == INPUTS || j < 2 * LAG) continue;
       if (is_plain(j - LAG)) make_maps<true>(j - LAG);
-      else make_maps<false>(j - LAG);
+      else next_map.step(j), make_maps<false>(j - LAG);
       if (!BACKWARD || j < 4 * LAG) continue;
+      UNROLL for (const auto& map : windows.maps) prefetch<HALO>(map.at(j - 2 * LAG + 1));
       blur_maps(j - 2 * LAG);
+      next_gradient.step(j);
       if (depth == GRADIENT) finish_gradient(j - 2 * LAG);
     }
     return {lane_sum(dssim_sum), lane_sum(l1_sum)};
@@ -125,79 +123,89 @@ template <bool MASKED, bool BACKWARD> class Sweep {
            is_interior(left_of(j), p.width, margin);
   }
 
-  // Column i of block j in a ring, where i may reach into the neighbouring blocks.
-  template <int N>
-  INLINE static Floats across(const Floats (&ring)[RING][N][LANES], int j, int which, int i) {
-    const int shifted = i + LAG * LANES;
-    return ring[(j - LAG + shifted / LANES) & (RING - 1)][which][shifted % LANES];
+  INLINE Floats* mask_window(int j) const {
+    if constexpr (MASKED) return windows.inputs[2].at(j);
+    return nullptr;
+  }
+
+  // The WINDOW columns of a ring that block j's horizontal blur reads.
+  template <int N> INLINE static auto across(const Floats (&ring)[RING][N][LANES], int j, int which) {
+    const Floats* blocks[2 * LAG + 1];
+    UNROLL for (int i = 0; i <= 2 * LAG; ++i) blocks[i] = ring[(j - LAG + i) & (RING - 1)][which];
+    return [blocks](int i) INLINED {
+      const int column = i - RADIUS + LAG * LANES;
+      return blocks[column / LANES][column % LANES];
+    };
   }
 
   INLINE void read_inputs(int j) {
+    const int left = left_of(j);
+    if (MASKED) mask.read(left, mask_window(j) + HALO);
+    if (x.has_rows<1>(left) && y.has_rows<1>(left)) return keep_inputs(j, x.rows_at<1>(left), y.rows_at<1>(left));
+    if (x.has_rows<3>(left) && y.has_rows<3>(left)) return keep_inputs(j, x.rows_at<3>(left), y.rows_at<3>(left));
     Floats a[LANES], b[LANES];
-    Floats* __restrict u = plane.inputs[0].at(j) + HALO;
-    Floats* __restrict d = plane.inputs[1].at(j) + HALO;
-    Floats* m = plane.inputs[2].at(j) + HALO;
-    x.read(left_of(j), a), y.read(left_of(j), b);
-    if (MASKED) mask.read(left_of(j), m);
+    x.read(left, a), y.read(left, b);
+    keep_inputs(j, rows_of(a), rows_of(b));
+  }
+
+  template <class X, class Y> INLINE void keep_inputs(int j, X x_row, Y y_row) {
+    Floats *u = windows.inputs[0].at(j), *d = windows.inputs[1].at(j);
+    const Floats* m = mask_window(j);
     const Centre centre = plane.centre;
-    UNROLL for (int i = 0; i < LANES; ++i) {
-      const Floats sum = a[i] + b[i] - centre.u, difference = a[i] - b[i] - centre.d;
-      u[i] = MASKED ? (m[i] == 0.0f ? Floats{} : sum) : sum;
-      d[i] = MASKED ? (m[i] == 0.0f ? Floats{} : difference) : difference;
+    UNROLL for (int i = HALO; i < WINDOW; ++i) {
+      const Floats a = x_row(i - HALO), b = y_row(i - HALO), sum = a + b - centre.u, difference = a - b - centre.d;
+      const Ints hidden = MASKED ? m[i] == 0.0f : Ints{};
+      u[i] = hidden ? Floats{} : sum, d[i] = hidden ? Floats{} : difference;
     }
   }
 
   INLINE void add_l1(int j) {
-    const Floats *d = plane.inputs[1].at(j), *m = plane.inputs[2].at(j);
-    Floats sum = {};
-    UNROLL for (int i = 0; i < LANES; ++i) {
+    const Floats *d = windows.inputs[1].at(j), *m = mask_window(j);
+    const auto term = [&](int i) INLINED {
       const Floats size = absolute(d[i] + plane.centre.d);
-      if (top + i < p.height) sum += MASKED ? m[i] * size : size;
-    }
+      return MASKED ? m[i] * size : size;
+    };
+    Floats sum = term(0);
+    if (top + LANES <= p.height) UNROLL for (int i = 1; i < LANES; ++i) sum += term(i);
+    else for (int i = 1; i < p.height - top; ++i) sum += term(i);
     l1_sum += lane_numbers() < p.width - left_of(j) ? sum : Floats{};
   }
 
-  template <class Row> INLINE static void blur_and_turn(Row row, Floats* to) {
-    Floats rows[WINDOW];
-    UNROLL for (int i = 0; i < WINDOW; ++i) rows[i] = row(i);
-    transpose([&](int i) INLINED { return blur([&](int k) INLINED { return rows[i + k]; }); }, to);
-  }
-
-  INLINE void blur_inputs(int j) {
-    const Floats* m = plane.inputs[2].at(j);
+  // Which stages stand APART was settled by timing: other choices are up to 8 % slower on GCC 12.
+  template <bool WEIGHTED> APART void blur_inputs(int j) {
+    const Floats* m = mask_window(j);
     auto& to = moments[j & (RING - 1)];
     for (int which = 0; which < 2; ++which) {
-      const Floats* f = plane.inputs[which].at(j);
-      const auto weighted = [&](int i) INLINED { return MASKED ? m[i] * f[i] : f[i]; };
+      const Floats* f = windows.inputs[which].at(j);
+      const auto weighted = [&](int i) INLINED { return WEIGHTED ? m[i] * f[i] : f[i]; };
       blur_and_turn(weighted, to[which]);
       blur_and_turn([&](int i) INLINED { return weighted(i) * f[i]; }, to[2 + which]);
     }
     if constexpr (MASKED) {
-      blur_and_turn([&](int i) INLINED { return m[i]; }, to[4]);
-      transpose([&](int i) INLINED { return m[RADIUS + i]; }, to[5]);
+      blur_and_turn(rows_of(m), to[4]);
+      transpose(rows_of(m + RADIUS), to[5]);
     }
   }
 
   template <bool PLAIN> INLINE void make_maps(int j) {
     Floats blurred[5][LANES], values[LANES], upstream_weights[LANES];
     for (int which = 0; which < 4 + MASKED; ++which)
-      UNROLL for (int i = 0; i < LANES; ++i)
-        blurred[which][i] = blur([&](int k) INLINED { return across(moments, j, which, i + k - RADIUS); });
+      blur_block(across(moments, j, which), [&](int i, Floats v) INLINED { blurred[which][i] = v; });
 
     const int left = left_of(j);
     const bool is_map = !PLAIN && p.reduction == MAP;
     if (is_map && BACKWARD) {
       upstream.read(left - margin, values);
-      transpose([&](int i) INLINED { return values[i]; }, upstream_weights);
+      transpose(rows_of(values), upstream_weights);
     }
     auto& to = maps[j & (RING - 1)];
     const Centre centre = plane.centre;
     const float luminance = p.luminance, c1 = p.c1, c2 = p.c2, eps = PLAIN ? 0 : p.eps;
     Ratios<Floats> ratios[LANES];
-    Floats* norms = blurred[4];
-    for (int i = 0; MASKED && i < LANES; ++i) norms[i] = per_coverage(norms[i]);
+    Floats norms[LANES];  // the mask's blur is unscaled too, so these hold BLUR_SCALE
+    if (MASKED) UNROLL for (int i = 0; i < LANES; ++i) norms[i] = per_coverage(blurred[4][i]);
     for (int i = 0; i < LANES; ++i) {
-      const auto mean = [&](int which) INLINED { return MASKED ? blurred[which][i] * norms[i] : blurred[which][i]; };
+      const auto mean = [&](int which) INLINED { return blurred[which][i] * (MASKED ? norms[i] : splat(BLUR_SCALE)); };
       ratios[i] = ratios_at<Floats>({mean(0), mean(1), mean(2), mean(3)}, centre, luminance, c1, c2);
     }
     Floats sum = {};
@@ -220,23 +228,19 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     if (!owns(j)) return;
     dssim_sum += sum;
     if (is_map && !BACKWARD) {
-      transpose([&](int i) INLINED { return values[i]; }, blurred[0]);
-      out.write(left - margin, blurred[0]);
+      transpose(rows_of(values), blurred[0]);
+      out.write(left - margin, rows_of(blurred[0]));
     }
   }
 
-  INLINE void blur_maps(int j) {
-    for (int which = 0; which < 3; ++which)
-      transpose([&](int i) INLINED { return blur([&](int k) INLINED { return across(maps, j, which, i + k - RADIUS); }); },
-                plane.maps[which].at(j) + HALO);
+  APART void blur_maps(int j) {
+    for (int which = 0; which < 3; ++which) blur_and_turn(across(maps, j, which), windows.maps[which].at(j) + HALO);
   }
 
-  INLINE void finish_gradient(int j) {
+  APART void finish_gradient(int j) {
     Floats blurred[3][LANES];
-    for (int which = 0; which < 3; ++which) {
-      const Floats* rows = plane.maps[which].at(j);
-      UNROLL for (int i = 0; i < LANES; ++i) blurred[which][i] = blur([&](int k) INLINED { return rows[i + k]; });
-    }
+    for (int which = 0; which < 3; ++which)
+      blur_block(rows_of(windows.maps[which].at(j)), [&](int i, Floats v) INLINED { blurred[which][i] = v; });
     const int left = left_of(j);
     if (p.padding == REFLECT && !(is_interior(top, p.height, 0) && is_interior(left, p.width, 0))) {
       Floats columns;
@@ -244,23 +248,24 @@ template <bool MASKED, bool BACKWARD> class Sweep {
       for (auto& map : blurred)
         for (int i = 0; i < LANES; ++i) map[i] /= columns * edge_factor(top + i, p.height, REFLECT);
     }
-    const Floats *u = plane.inputs[0].at(j), *d = plane.inputs[1].at(j), *m = plane.inputs[2].at(j);
-    Floats gradient[LANES];
-    UNROLL for (int i = 0; i < LANES; ++i) {
-      const Floats sum = plane.dssim_scale * (blurred[0][i] + u[i] * blurred[1][i] + d[i] * blurred[2][i]) +
-                         times_sign(plane.l1_scale, d[i] + plane.centre.d);
-      gradient[i] = MASKED ? (m[i] == 0.0f ? Floats{} : m[i] * sum) : sum;
-    }
-    out.write(left, gradient);
+    const Floats *u = windows.inputs[0].at(j), *d = windows.inputs[1].at(j), *m = mask_window(j);
+    const float scale = MASKED ? plane.dssim_scale : plane.dssim_scale * BLUR_SCALE;
+    const float l1_scale = plane.l1_scale, centre = plane.centre.d;
+    out.write(left, [&](int i) INLINED {
+      const Floats sum = scale * (blurred[0][i] + u[i] * blurred[1][i] + d[i] * blurred[2][i]) +
+                         times_sign(l1_scale, d[i] + centre);
+      return MASKED ? (m[i] == 0.0f ? Floats{} : m[i] * sum) : sum;
+    });
   }
 
   const Problem& p;
   const Strip strip;
   const Plane plane;
+  const Carried<MASKED, BACKWARD> windows;
   const int top, margin;
   BlockReader x, y, mask, upstream;
   BlockWriter out;
   Floats row_counted, row_weight, dssim_sum = {}, l1_sum = {};
-  Floats moments[RING][MASKED ? 6 : 4][LANES];  // u, d, u², d²; the mask blurred, and as it is
+  alignas(CACHE_LINE) Floats moments[RING][MASKED ? 6 : 4][LANES];  // u, d, u², d²; the mask blurred, and as it is
   Floats maps[RING][3][LANES];
 };

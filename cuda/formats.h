@@ -15,13 +15,14 @@ template <class To, class From> INLINE To same_bits(From from) {
 }
 
 // On a GPU, to 2 ulp: the exact division is a subroutine, whose registers the kernels cannot spare.
-template <class F> INLINE F reciprocal(F v) {
+template <class F> INLINE F over(float a, F b) {
 #ifdef __CUDACC__
-  return __fdividef(1.0f, v);
+  return __fdividef(a, b);
 #else
-  return 1.0f / v;
+  return a / b;
 #endif
 }
+template <class F> INLINE F reciprocal(F v) { return over(1, v); }
 
 // a / b, rounded as the division is: one Newton step mends the product with the reciprocal.
 template <class F> INLINE F quotient(F a, float b) { return a / b; }

@@ -446,10 +446,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(
     }
 #pragma unroll
     for (int m = 0; m < 3; ++m) {
-      const float* w = window[m];
-      if (t < GROUP * COLUMNS)
-        shared.maps[m][slot] = make_float4(blur([&](int k) { return w[k]; }), blur([&](int k) { return w[k + 1]; }),
-                                           blur([&](int k) { return w[k + 2]; }), blur([&](int k) { return w[k + 3]; }));
+      const auto down = [&](int r) { return unscaled_blur([&](int k) { return window[m][r + k]; }); };
+      if (t < GROUP * COLUMNS) shared.maps[m][slot] = make_float4(down(0), down(1), down(2), down(3));
 #pragma unroll
       for (int i = 0; i < HALO; ++i) window[m][i] = window[m][i + ROWS];
     }
@@ -462,7 +460,7 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(
 #pragma unroll
         for (int k = 0; k <= HALO; ++k) {
           const float4 v = shared.maps[m][first + k];
-          add_scaled(blurred[m], tap(k), v);
+          add_scaled(blurred[m], tap(k) * tap(RADIUS), v);  // with the scale that the first blur left out
         }
 #pragma unroll
       for (int r = 0; r < ROWS; ++r) {

@@ -13,12 +13,12 @@ INLINE constexpr float tap(int i) {
        : k == 3 ? 0.0360007733f : k == 4 ? 0.00759875868f : 0.00102838036f;
 }
 
-// The blur of at(0)..at(10). Mirrored taps are paired, which gives five of the eleven operations
-// to the adders on processors that have them apart from the multipliers. Two short chains of
-// dependent operations take 5 % off the CPU kernel's time, against one long one.
-template <class At> INLINE auto blur(At at) {
-  return ((at(0) + at(10)) * tap(0) + (at(1) + at(9)) * tap(1) + (at(2) + at(8)) * tap(2)) +
-         ((at(3) + at(7)) * tap(3) + (at(4) + at(6)) * tap(4) + at(5) * tap(5));
+// The blur of at(0)..at(10), over the middle tap. Left unscaled and with mirrored taps paired, it is
+// five additions and five multiply-adds; as a tree, they wait less for one another than in a chain.
+template <class At> INLINE auto unscaled_blur(At at) {
+  const auto outer = (at(0) + at(10)) * (tap(0) / tap(1)) + (at(1) + at(9));
+  const auto inner = (at(2) + at(8)) * (tap(2) / tap(3)) + (at(3) + at(7));
+  return (outer * (tap(1) / tap(3)) + inner) * (tap(3) / tap(5)) + ((at(4) + at(6)) * (tap(4) / tap(5)) + at(5));
 }
 
 // Which of n rows (or columns) position i shows; -1 for zero padding. Mirroring needs n > RADIUS.
@@ -88,23 +88,22 @@ template <class F>
 INLINE Ratios<F> ratios_at(Moments<F> m, Centre centre, float luminance, float c1, float c2) {
   const F mu = m.u + centre.u, md = m.d + centre.d;
   const F vu = not_below_zero(m.uu - m.u * m.u), vd = not_below_zero(m.dd - m.d * m.d);
-  const F per_z = luminance * reciprocal(0.5f * (mu * mu + md * md) + c1);
-  return {m.u, m.d, vd, per_z, reciprocal(0.5f * (vu + vd) + c2)};
+  return {m.u, m.d, vd, over(2 * luminance, mu * mu + (md * md + 2 * c1)), over(2, vu + 2 * c2 + vd)};
 }
 
 template <class F> INLINE Dssim<F> dssim_at(const Ratios<F>& m, Centre centre, float eps) {
   const F mu = m.u + centre.u, md = m.d + centre.d, per_z = m.per_z, per_t = m.per_t;
   F p = md * md * per_z, q = m.vd * per_t;
-  F gp = (1.0f - q) * per_z, gq = (1.0f - p) * per_t;
-  F value = p + q - p * q;
+  F gp = per_z - q * per_z, gq = per_t - p * per_t;
+  F value = p + (q - p * q);
   if (eps != 0) {
     const F ratio = eps * per_z * per_t, lost = ratio * reciprocal(1.0f + ratio);
     value += (1.0f - value) * lost;
     gp -= gp * lost, gq -= gq * lost;
     p += (1.0f - p) * lost, q += (1.0f - q) * lost;
   }
-  const F U = -gq * q, D = gq * (2.0f - q);
-  return {value, gp * (md * (2.0f - p) - p * mu) - U * m.u - D * m.d, U, D};
+  const F U = -gq * q, D = 2.0f * gq + U;
+  return {value, gp * (md + md - p * (md + mu)) - U * m.u - D * m.d, U, D};
 }
 
 // What a group of planes adds up to: each term, and the weight of the pixels that it covers.

@@ -53,7 +53,7 @@ def test_sizes_around_every_tile(device, layout):
     tile = PLANAR_TILE if layout == "planar" else INTERLEAVED_TILE
     sizes = [(height, 7) for height in around(2, 5, 8, 11, 16, tile.height, 2 * tile.height)]
     sizes += [(3, width) for width in around(2, 5, 8, 11, 16, 32, tile.width, 2 * tile.width)]
-    sizes += [(1, 1)] + [(2, width) for width in around(2048 if layout == "planar" else 320)]
+    sizes += [(1, 1)] + [(2, width) for width in around(2048)]
     for size in sizes:
         x, y = (laid_out(torch.rand(1, 3, *size), layout).to(device) for _ in range(2))
         assert_same_loss(fused_loss, partial(textbook_loss, lambda_dssim=0.2), x, y)
@@ -249,8 +249,9 @@ def test_same_bits_on_every_run_and_with_any_thread_count(device, threads):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_cpu_tiles_join_up(layout, threads):
+@pytest.mark.parametrize("size", [(70, 2100), (1210, 30)], ids=["two strips", "two bands"])
+def test_cpu_tiles_join_up(layout, size, threads):
     threads(4)
-    x, y = (laid_out(torch.rand(1, 3, 300, 700), layout) for _ in range(2))
-    options = {"lambda_dssim": 0.5, "mask": torch.rand(1, 1, 300, 700), "padding": "reflect"}
+    x, y = (laid_out(torch.rand(1, 3, *size), layout) for _ in range(2))
+    options = {"lambda_dssim": 0.5, "mask": torch.rand(1, 1, *size), "padding": "reflect"}
     assert_same_loss(partial(fused_loss, **options), partial(textbook_loss, **options), x, y)
