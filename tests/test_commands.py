@@ -16,8 +16,9 @@ import torch
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
+from splat_ssim import ssim
 from splat_ssim.cli import main
-from splat_ssim.profiling import contenders
+from splat_ssim.profiling import contenders, race
 
 
 @pytest.fixture
@@ -139,6 +140,20 @@ def test_doctor(capsys):
     assert "backend: fused" in output and output.count(" ok: ") >= 4 and torch.__version__ in output
 
 
+def test_benchmark_leaves_out_slow_peers_without_running_them_whole(monkeypatch):
+    sizes = []
+
+    def peer(x, y):
+        sizes.append(x.shape[2:])
+        return ssim(x, y)
+
+    entrants = [contenders.Contender("slow", peer, ssim)]
+    monkeypatch.setattr(race, "contenders", lambda *_: (entrants, {}))
+    (result,) = race.race(race.Case("value", 1, 200, 600, "planar"), torch.device("cpu"), 1, 0, 0)
+    assert "--slowest" in result.note and result.median is None
+    assert sizes and (600, 200) not in sizes
+
+
 def test_benchmark_checks_before_it_times(tmp_path, monkeypatch, capsys):
     peers = contenders._peers
     wrong = {"wrong border": ("pytorch_msssim", "same", lambda m, x, y: m.ssim(x, y, 1.0))}
@@ -155,6 +170,7 @@ def test_benchmark_checks_before_it_times(tmp_path, monkeypatch, capsys):
         results["wrong border"]["note"].startswith("disagrees")
         and not results["wrong border"]["samples"]
     )
+    assert results["splat_ssim"]["peak_mb"] == pytest.approx(176 * 180 * 3 * 4 / 1e6, rel=0.01)
     assert results["absent"]["note"] == "not installed"
     timed = [
         results[name]["median"]

@@ -17,7 +17,7 @@ from ..backends.problem import KernelError
 from ..functional import photometric_loss
 from . import report
 from .machine import measure_machine
-from .race import Case, images, milliseconds, race
+from .race import SMALLEST, Case, images, milliseconds, race
 
 EVERY_SIZE = ("800x800", "1920x1080", "4x1920x1080", "3840x2160")
 
@@ -39,18 +39,20 @@ class Flags:
     """Also time ours at 8K against 1080p and, on a CPU, on one thread against all."""
     rounds: int = 21
     """The most timings of a contender in a case."""
-    seconds: float = 1.0
+    seconds: float = 0.6
     """About how long each contender is timed in a case."""
     slowest: float = 3.0
-    """Leave out a peer that would take more seconds than this for one call."""
+    """Leave out a peer whose call would take more seconds than this, unless it compiles."""
     out: Path | None = None
     """A folder for the table, JSON, plot and TensorBoard events. Default: a new one in results/."""
 
 
 def _size(text: str) -> tuple[int, int, int]:
     match = re.fullmatch(r"(?:([1-9]\d*)x)?(\d+)x(\d+)", text)
-    if not match or min(int(match[2]), int(match[3])) < 176:
-        raise UserError(f"--sizes: expected WxH or BxWxH with sides of 176 or more, got {text!r}")
+    if not match or min(int(match[2]), int(match[3])) < SMALLEST:
+        raise UserError(
+            f"--sizes: expected WxH or BxWxH with sides of {SMALLEST} or more, got {text!r}"
+        )
     return int(match[1] or 1), int(match[2]), int(match[3])
 
 

@@ -32,11 +32,15 @@ class Machine(NamedTuple):
 
 
 def _best_seconds(work: Callable[[], object], device: torch.device) -> float:
-    watch = Stopwatch(device)
-    for _ in range(8):
-        work()
-        watch.mark()
-    return min(watch.laps()) / 1e3
+    """The quickest call in a second: for a while after they start, threads may share a core."""
+    times: list[float] = []
+    while sum(times) < 1e3:
+        watch = Stopwatch(device)
+        for _ in range(4):  # on a GPU the later ones are queued, with no launch to wait for
+            work()
+            watch.mark()
+        times += watch.laps()
+    return min(times) / 1e3
 
 
 def _processor() -> str:

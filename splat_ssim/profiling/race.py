@@ -1,6 +1,5 @@
 """One case of the benchmark: check every contender, then time them in turn."""
 
-import functools
 import statistics
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,10 +8,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .contenders import Contender, Score, contenders
+from .contenders import COMPILING, Contender, Score, contenders
 from .meters import Stopwatch, peak_megabytes
 
 PROBE_ROWS = 256  # at the full width: enough pixels to meet the slow path of planar convolutions
+SMALLEST = 176  # the side that MS-SSIM's five scales need
+Answer = tuple[Tensor, Tensor | None]  # the value, and the gradient if one is wanted
 
 
 class Case(NamedTuple):
@@ -56,7 +57,7 @@ def images(case: Case, device: torch.device) -> tuple[Tensor, Tensor]:
     return x.requires_grad_(case.task != "value"), y
 
 
-def call(score: Score, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor | None]:
+def call(score: Score, x: Tensor, y: Tensor) -> Answer:
     value = score(x, y)
     if x.requires_grad:
         value.backward()
@@ -72,23 +73,37 @@ def milliseconds(score: Score, x: Tensor, y: Tensor, repeats: int = 1) -> float:
     return watch.laps()[0] / repeats
 
 
-def _objection(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: float) -> str:
-    """Why the contender is not to be timed; '' if it is, and then it is warm."""
-    if contender.expected is None:
-        call(contender.run, x, y)
-        return ""
+def _seconds_for_a_call(score: Score, case: Case, device: torch.device) -> float:
+    """An estimate from a strip of the images, after a scrap of them to warm up on."""
+    call(score, *images(case._replace(batch=1, width=SMALLEST, height=SMALLEST), device))
+    probe = case._replace(batch=1, height=PROBE_ROWS)
+    return milliseconds(score, *images(probe, device)) / 1e3 * case.elements / probe.elements
+
+
+def _admit(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: float) -> Result:
+    """A note on why the contender is not to be timed; or none, and then it is warm."""
+    answers: list[Answer] = []
     try:
-        if contender.name != "torch.compile" and x.is_cpu:  # a probe would compile again
-            probe = case._replace(batch=1, height=PROBE_ROWS)
-            small = images(probe, x.device)
-            each = min(milliseconds(contender.run, *small) for _ in range(2)) / probe.elements
-            if each * case.elements > 1e3 * slowest:
-                return f"would take about {each * case.elements / 1e3:.0f} s; raise --slowest"
-        value, gradient = call(contender.run, x, y)
+        if contender.expected and contender.name not in COMPILING and x.is_cpu:
+            seconds = _seconds_for_a_call(contender.run, case, x.device)
+            if seconds > slowest:
+                note = f"would take about {seconds:.0f} s; raise --slowest"
+                return Result(contender.name, note=note)
+        else:  # what the first call compiles or tunes is no part of its peak
+            call(contender.run, x, y)
+        peak = peak_megabytes(lambda: answers.append(call(contender.run, x, y)), x.device)
     except Exception as error:  # out of memory, no compiler, a peer's own limits
+        if contender.expected is None:
+            raise
         x.grad = None
-        return f"failed: {type(error).__name__}: {str(error).strip().partition(chr(10))[0][:80]}"
-    wanted, wanted_gradient = call(contender.expected, x, y)
+        reason = str(error).strip().partition("\n")[0][:80]
+        return Result(contender.name, note=f"failed: {type(error).__name__}: {reason}")
+    note = _disagreement(answers[0], call(contender.expected, x, y)) if contender.expected else ""
+    return Result(contender.name, peak_mb=None if note else peak, note=note)
+
+
+def _disagreement(theirs: Answer, ours: Answer) -> str:
+    (value, gradient), (wanted, wanted_gradient) = theirs, ours
     if not abs(value - wanted) < 2e-4:
         return f"disagrees: {value.item():.5f} against our {wanted.item():.5f}"
     if wanted_gradient is not None:
@@ -108,10 +123,7 @@ def race(
     """Each contender gets about `seconds`: every round if quick, evenly spaced ones if not."""
     x, y = images(case, device)
     entrants, absent = contenders(case.task, x)
-    results = {
-        each.name: Result(each.name, note=_objection(each, case, x, y, slowest))
-        for each in entrants
-    }
+    results = {each.name: _admit(each, case, x, y, slowest) for each in entrants}
     racing = [each for each in entrants if not results[each.name].note]
     repeats = 10 if device.type == "cuda" else 1  # keeps a GPU's queue full, as training does
     times: dict[str, list[float]] = {each.name: [] for each in racing}
@@ -123,5 +135,4 @@ def race(
         result, samples = results[each.name], sorted(times[each.name])
         result.median, result.samples = statistics.median(samples), len(samples)
         result.quartiles = samples[len(samples) // 4], samples[-1 - len(samples) // 4]
-        result.peak_mb = peak_megabytes(functools.partial(call, each.run, x, y), device)
     return [*results.values(), *(Result(name, note=why) for name, why in absent.items())]
