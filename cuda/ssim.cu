@@ -225,7 +225,7 @@ INLINE void finish_run(const Problem& p, const Tile& tile, int c, int y, int x, 
     weight *= norm * edge_factor(y, p.height, p.padding) * edge_factor(x + i, p.width, p.padding);
     M[i] = weight * s.M, U[i] = weight * s.U, D[i] = weight * s.D;
   }
-  if (p.saved) {
+  if (X_FORMAT != UINT8 && p.saved) {  // bytes have no gradient, and can use the registers
     const Line to = saved_column(p, tile.plane(p, c), x);
     to.at<float4>(y) = make_float4(M[0], M[1], M[2], M[3]);
     to.at<float4>(y, CHUNK / 4) = make_float4(U[0], U[1], U[2], U[3]);

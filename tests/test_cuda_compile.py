@@ -31,15 +31,14 @@ def test_every_variant_compiles(major):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_no_spills_and_enough_resident_warps(architecture):
     compiler = Nvrtc.find(13)
-    for target, masked, interleaved in (
-        (torch.float32, 0, 0),
-        (torch.float32, 0, 1),
-        (torch.uint8, 1, 1),
+    for x, y, masked, interleaved in (
+        (torch.float32, torch.float32, 0, 0),
+        (torch.float32, torch.float32, 0, 1),
+        (torch.float32, torch.uint8, 1, 1),
+        (torch.uint8, torch.uint8, 1, 1),
     ):
-        kernels = resources(
-            compiler, Kind(torch.float32, target, masked, False, interleaved), architecture
-        )
-        assert len(kernels) == 3
+        kernels = resources(compiler, Kind(x, y, masked, False, interleaved), architecture)
+        assert len(kernels) == 2 + x.is_floating_point
         for each in kernels.values():
             assert each.stack_bytes == each.spill_bytes == 0 and each.resident_warps >= 16
 
