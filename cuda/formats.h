@@ -43,9 +43,10 @@ template <int FORMAT, class F, class U> INLINE F decode(U raw, float byte_diviso
     const U subnormal = same_bits<U>(same_bits<F>(rebiased + (1u << 23)) - 0x1p-14f);
     const U normal = exponent == 0x7c00u ? rebiased + (112u << 23) : rebiased;
     return same_bits<F>((exponent == 0u ? subnormal : normal) | (raw & 0x8000u) << 16);
+  } else if constexpr (FORMAT == BOOL) {  // true need not be 1: Pillow's is 255
+    return raw == 0u ? F{} : F{} + 1.0f;
   } else {
-    const F whole = same_bits<F>(raw | 0x4b000000u) - 0x1p23f;
-    return FORMAT == BOOL ? whole : quotient(whole, byte_divisor);
+    return quotient(same_bits<F>(raw | 0x4b000000u) - 0x1p23f, byte_divisor);
   }
 }
 

@@ -172,7 +172,7 @@ struct Column {
 INLINE Sample decode_sample(const Problem& p, Stored s, Centre centre) {
   const float x = decode<X_FORMAT, float>(s.x, p.byte_divisor);
   const float y = decode<Y_FORMAT, float>(s.y, p.byte_divisor);
-  const float weight = !MASKED ? 1 : p.mask.format == BOOL ? s.mask : same_bits<float>(s.mask);
+  const float weight = !MASKED ? 1 : p.mask.format == BOOL ? decode<BOOL, float>(s.mask, 1) : same_bits<float>(s.mask);
   if (weight == 0) return {0, 0, 0};
   return {x + y - centre.u, x - y - centre.d, weight};
 }

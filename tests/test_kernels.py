@@ -219,6 +219,19 @@ def test_masks(device, backend):
     assert value == 0 and not gradient.any()
 
 
+def test_a_bool_mask_whose_true_is_255(device):
+    """Pillow's 1-bit images come out of numpy like that, and torch takes the bytes as they are."""
+    x, y = (image.to(device) for image in noisy_pair(30, 50))
+    mask = torch.rand(30, 50) > 0.4
+    saved = (255 * mask.byte()).to(device).view(torch.bool)
+    assert_same_loss(
+        partial(fused_loss, mask=saved),
+        partial(textbook_loss, lambda_dssim=0.2, mask=mask[None, None]),
+        x,
+        y,
+    )
+
+
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_autocast_changes_nothing(device, backend):
     x, y = (image.to(device) for image in noisy_pair(20, 40))
