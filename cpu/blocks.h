@@ -6,8 +6,6 @@
 // After simd.h, whose overloads its templates must see.
 #include "../cuda/ssim_math.h"
 
-constexpr int ceil_div(i64 n, i64 d) { return (n + d - 1) / d; }
-
 // LANES consecutive stored pixels, zero-extended.
 template <class T> INLINE Bits widen(const T* from) {
   if constexpr (sizeof(T) == 4) return load<Bits>(from);

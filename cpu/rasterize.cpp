@@ -206,7 +206,7 @@ EXPORT int rasterize_forward(const float* means2d, const Vec* conics, const Vec*
                              const float* depths, const int* radii, int count, int width, int height, Vec* image,
                              float* alphas, void** kept, int threads) {
   return status_of([&] {
-    const int across = (width + TILE - 1) / TILE, tiles = across * ((height + TILE - 1) / TILE);
+    const int across = ceil_div(width, TILE), tiles = across * ceil_div(height, TILE);
     std::unique_ptr<Frame> frame(new Frame{width, height, across, tiles, {}, {}, {}, nullptr});
     frame->ends.reset(new Frame::Ends[tiles]);
     const std::vector<int> order = depth_order(depths, radii, count);

@@ -9,7 +9,7 @@ constexpr float MIN_TRANSMITTANCE = 1e-4f;    // a pixel ends before the Gaussia
 // parallel_for for many small pieces of work.
 template <class Work> void parallel_chunks(i64 count, int threads, const Work& work) {
   constexpr i64 CHUNK = 1024;
-  parallel_for((count + CHUNK - 1) / CHUNK, threads, [&](i64 chunk) {
+  parallel_for(ceil_div(count, CHUNK), threads, [&](i64 chunk) {
     for (i64 i = chunk * CHUNK; i < count && i < (chunk + 1) * CHUNK; ++i) work(i);
   });
 }

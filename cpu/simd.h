@@ -30,6 +30,8 @@ typedef int Ints __attribute__((vector_size(4 * LANES)));
 typedef unsigned Bits __attribute__((vector_size(4 * LANES)));
 typedef float Quad __attribute__((vector_size(16)));
 
+constexpr int ceil_div(i64 n, i64 d) { return (n + d - 1) / d; }
+
 template <class T> INLINE T load(const void* from) {
   T v;
   std::memcpy(&v, from, sizeof v);

@@ -58,7 +58,7 @@ double mask_sum(const Problem& p, int b, int margin, int threads) {
   const int height = p.height - 2 * margin, width = p.width - 2 * margin;
   if (!p.mask.data) return (double)height * width;
   Image inner = p.mask;
-  inner.data = (char*)inner.data + inner.at(0, 0, margin, margin) * (inner.format == BOOL ? 1 : 4);
+  inner.data = (char*)inner.data + inner.at(0, 0, margin, margin) * pixel_bytes(inner.format);
   std::vector<double> sums(ceil_div(height, LANES));
   parallel_for(sums.size(), threads, [&](i64 block) {
     const BlockReader reader(inner, b, 0, block * LANES, height, width, SAME, 0, 1);
