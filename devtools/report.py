@@ -9,7 +9,6 @@ import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any, Iterator
 from unittest import mock
 
@@ -18,7 +17,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from splat_ssim import photometric_loss
 from splat_ssim.backends.check import REQUEST
-from splat_ssim.backends.cuda import launcher, source
+from splat_ssim.backends.cuda import plans, source
+from splat_ssim.backends.cuda.launcher import Launcher
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Variant
 
@@ -48,6 +48,7 @@ ROWS = {
     "launches": "launches [3]",
     "torch_work": "torch fills, copies and syncs [0]",
     "python_us": "Python over an empty Function, us [50]",
+    "python_and_ctypes_us": "  with ctypes' three launch calls",
 }
 
 
@@ -120,23 +121,22 @@ def count_machine_code(
     )
     counts, grids = [], []
 
-    def launch(launches: Any, problem: Any) -> None:
-        for name, blocks, threads in launches:
+    def launch(launcher: Launcher, argument: Any) -> None:
+        for name, blocks, threads in launcher.kernels:
             counts.append(
-                count_instructions(cubin, f"ssim_{name}", blocks, threads, bytes(problem))
+                count_instructions(cubin, f"ssim_{name}", blocks, threads, bytes(argument))
             )
-            grids.append((blocks, problem.tile_height))
+            grids.append((blocks, launcher.template.tile_height))
 
     layout = torch.channels_last if variant.interleaved else torch.contiguous_format
     x = torch.empty(1, 3, height, width, memory_format=layout)
     names = {name: name for name in source.kernel_names(variant)}
-    arguments: Any = (SimpleNamespace(launch=launch), names, variant, REQUEST, x, x, None)
+    arguments: Any = (None, names, variant, REQUEST, x, x, None)
     plan = (
-        launcher.OnePassPlan(None, *arguments)
-        if variant.one_pass
-        else launcher.SavedMapsPlan(*arguments)
+        plans.OnePassPlan(None, *arguments) if variant.one_pass else plans.SavedMapsPlan(*arguments)
     )
-    plan.backward((x, x, None), None, torch.ones(()), False)
+    with mock.patch.object(Launcher, "launch", launch):
+        plan.backward((x, x, None), None, torch.ones(()), False)
     return {
         "instructions": sum(counts) / x.numel(),
         "blocks": grids[0][0],
@@ -155,8 +155,11 @@ class _Empty(torch.autograd.Function):
         return ctx.gradient, None
 
 
-def python_overhead(variant: Variant) -> float:
-    """Microseconds more than an empty Function takes. All but the driver's launch call counts."""
+def python_overhead(variant: Variant, calls_driver: bool = False) -> float:
+    """Microseconds more than an empty Function takes. All but the driver's launch call counts.
+
+    `calls_driver` counts ctypes' part of that call too, into a driver that runs nothing.
+    """
     x, y, axis = _images(32, 32, variant.interleaved)
     x.requires_grad_()
     upstream = torch.ones(())
@@ -167,7 +170,9 @@ def python_overhead(variant: Variant) -> float:
     times: list[list[float]] = [[], []]
     with _host(variant) as gpu:
         contenders[0]()
-        gpu.kernels.context.driver.functions["cuLaunchKernel"] = lambda *arguments: 0
+        if not calls_driver:
+            gpu.kernels.context.driver.launch_kernel = lambda *arguments: 0
+        gpu.controls.standin_run_first_blocks(0)
         gpu.controls.standin_set_device(0)  # as torch leaves it
         for _ in range(3000):
             for loss, samples in zip(contenders, times, strict=True):
@@ -175,6 +180,7 @@ def python_overhead(variant: Variant) -> float:
                 torch.autograd.grad(loss(), x, upstream)
                 samples.append(time.perf_counter() - start)
         gpu.controls.standin_set_device(-1)
+        gpu.controls.standin_run_first_blocks(-1)
     return 1e6 * (statistics.median(times[0]) - statistics.median(times[1]))
 
 
@@ -197,6 +203,7 @@ def _column(compiler: Nvrtc, kernel: str, layout: str, size: int) -> dict[str, A
             "bytes_uint8": count_step(variant._replace(y=torch.uint8), band, 320)["bytes"],
             "bytes_value": count_step(variant, band, 320, upstream=None)["bytes"],
             "python_us": python_overhead(variant),
+            "python_and_ctypes_us": python_overhead(variant, calls_driver=True),
         }
 
 

@@ -9,7 +9,6 @@ from typing import Any, Mapping, Optional, Sequence, Tuple
 import torch
 from torch import Tensor
 
-from ._torch_versions import is_compiling
 from .backends.request import MAP, MEAN, PER_IMAGE, REFLECT, SAME, VALID, Request
 from .window import Window
 
@@ -220,9 +219,6 @@ def _request(
     return request.but(channel_weights=_channel_weights(weights, shape[1], request.reduction))
 
 
-_known: dict[object, Request] = {}
-
-
 def parse(
     x: Tensor,
     y: Tensor,
@@ -232,35 +228,13 @@ def parse(
     expect_backward: bool = True,
 ) -> Parsed:
     """The request for the loss with this weight of D-SSIM, or for SSIM itself."""
-    if type(lambda_dssim) is not float and isinstance(lambda_dssim, Tensor):
+    if isinstance(lambda_dssim, Tensor):
         if lambda_dssim.numel() != 1:  # its value is not looked at: that would wait for a GPU
             raise ValueError(f"expected one lambda_dssim, got shape {list(lambda_dssim.shape)}")
         request, x, y, mask = parse(x, y, options, 1.0, with_terms)
         return request.but(lambda_dssim=lambda_dssim.reshape(())), x, y, mask
-    mask, purpose = options.get("mask"), (lambda_dssim, with_terms, expect_backward)
-    if mask is not None:
-        options = {**options, "mask": None}
-    if is_compiling():
-        request = _request(x, y, options, *purpose)
-    else:  # training repeats one call, and on a GPU its checks would be a real share of its time
-        try:
-            key = (
-                x.shape,
-                y.shape,
-                x.dtype,
-                y.dtype,
-                x.device,
-                y.device,
-                purpose,
-                *options.items(),
-            )
-            request = _known[key]
-        except (TypeError, AttributeError):  # a list, which cannot be a key; or no tensor
-            request = _request(x, y, options, *purpose)
-        except KeyError:
-            if len(_known) >= 4096:
-                _known.clear()
-            request = _known[key] = _request(x, y, options, *purpose)
+    request = _request(x, y, options, lambda_dssim, with_terms, expect_backward)
+    mask = options.get("mask")
     if request.batch_shape is not None:  # views, if the strides allow
         x, y = x.flatten(0, -4), y.flatten(0, -4)
         mask = _flat_mask(mask, request.batch_shape)

@@ -77,6 +77,15 @@ def outside_the_graph(function: Any) -> Any:
     return torch._dynamo.disable(function)
 
 
+def direct_apply(function: Any) -> Any:
+    """An autograd Function's `apply`, with torch's Python around forward and backward left out.
+
+    That takes 10 µs a step, and serves only torch.func and a Function with a `vjp`.
+    """
+    function._backward_cls.apply = function.backward
+    return super(torch.autograd.Function, function).apply
+
+
 def entry_point(function: Function) -> Function:
     """torch 2.0's compiler fails on a `Request`, so there the graph breaks before one is made."""
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from ._evaluate import evaluate
 from ._options import Options, parse
 from ._torch_versions import entry_point
 from .backends import reference
-from .backends.composite import evaluate
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -20,7 +20,7 @@ def photometric_terms(
     render: Tensor, target: Tensor, lambda_dssim: float | Tensor = 0.2, **options: Unpack[Options]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`photometric_loss`, with the L1 and the SSIM of the same pass, detached, for logging."""
-    terms: Any = evaluate(*parse(render, target, options, lambda_dssim, with_terms=True))
+    terms: Any = evaluate(render, target, options, lambda_dssim, with_terms=True)
     return terms
 
 
@@ -32,19 +32,19 @@ def photometric_loss(
 
     >>> loss = photometric_loss(render, target, channel_axis=-1)  # [B,H,W,3], as gsplat renders
     """
-    return evaluate(*parse(render, target, options, lambda_dssim)).value
+    return evaluate(render, target, options, lambda_dssim).value
 
 
 @entry_point
 def ssim(a: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """Structural similarity: 1 for identical images, and never below −1."""
-    return evaluate(*parse(a, b, options)).value
+    return evaluate(a, b, options).value
 
 
 @entry_point
 def dssim(a: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
     """1 − SSIM, not halved. It keeps its digits near 0, where `1 - ssim(a, b)` loses them."""
-    return evaluate(*parse(a, b, options, 1.0)).value
+    return evaluate(a, b, options, 1.0).value
 
 
 def ssim_db(a: Tensor, b: Tensor, **options: Unpack[Options]) -> Tensor:
@@ -70,4 +70,4 @@ def fused_ssim(img1: Tensor, img2: Tensor, padding: str = "same", train: bool = 
 
     `train=False` saves nothing for a backward pass. One that comes anyway is slower, but right.
     """
-    return evaluate(*parse(img1, img2, {"padding": padding}, expect_backward=bool(train))).value
+    return evaluate(img1, img2, {"padding": padding}, expect_backward=bool(train)).value

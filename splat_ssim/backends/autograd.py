@@ -10,9 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch_versions import is_traced, is_transformed
+from .._torch_versions import direct_apply, is_traced, is_transformed
 from . import reference
 from .devices import plan_for
+from .problem import Plan
+from .request import Terms
 
 
 class FusedLoss(torch.autograd.Function):
@@ -30,16 +32,25 @@ class FusedLoss(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         x, y, mask = ctx.saved_tensors
-        plan, (for_x, for_y, _) = ctx.plan, ctx.needs_input_grad
-        request = plan.request
+        plan, for_y = ctx.plan, ctx.needs_input_grad[1]
         if torch.is_grad_enabled() or is_traced(upstream, upstream) or is_transformed():
-            return (*reference.gradients(request, x, y, mask, upstream, for_x, for_y), None)
+            return (*reference.gradients(plan.request, x, y, mask, upstream, True, for_y), None)
         saved, ctx.saved = ctx.saved, None
-        dx = dy = None
-        if for_x:
-            if plan.strides != (x.stride(), y.stride(), mask is not None and mask.stride()):
-                plan, saved = plan_for(request, x, y, mask), None  # a saved-tensor hook's doing
-            dx = plan.backward((x, y, mask), saved, upstream, False)
+        if plan.strides != (x.stride(), y.stride(), () if mask is None else mask.stride()):
+            plan, saved = plan_for(plan.request, x, y, mask), None  # a saved-tensor hook's doing
+        dx, dy = plan.backward((x, y, mask), saved, upstream, False), None
         if for_y:  # the loss is symmetric, so this is x's gradient with the two swapped
-            dy = plan_for(request, y, x, mask).backward((y, x, mask), None, upstream, False)
+            dy = plan_for(plan.request, y, x, mask).backward((y, x, mask), None, upstream, False)
         return dx, dy, None
+
+
+_apply = direct_apply(FusedLoss)
+
+
+def run(plan: Plan, x: Tensor, y: Tensor, mask: Tensor | None) -> Terms:
+    """For images in `kernel_order`: if either wants a gradient, x does."""
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        return plan.forward((x, y, mask), False)[0]
+    call: list[Any] = [mask, plan]
+    value = _apply(x, y, call)
+    return call[0] if value is call[0].value else call[0]._replace(value=value)

@@ -13,16 +13,23 @@ from .cpu.pyramid import PyramidStep
 from .request import MAP, MEAN, PER_PLANE, Request, Terms
 
 
+def is_single(request: Request) -> bool:
+    """Whether one call of a backend answers it."""
+    if request.reduction == MAP and (request.l1_weight or request.with_terms):
+        return False
+    extras = request.batch_shape, request.channel_weights, request.lambda_dssim
+    return all(extra is None for extra in extras)
+
+
 def evaluate(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Terms:
+    if is_single(request):
+        return dispatch.evaluate(request, x, y, mask)
     if request.batch_shape is not None:
         terms = evaluate(request.but(batch_shape=None), x, y, mask)
         return Terms(*[term if term is None else request.unflatten(term) for term in terms])  # type: ignore[arg-type]
     if request.channel_weights is not None:
         return _weigh_channels(request, request.channel_weights, x, y, mask)
-    is_map = request.reduction == MAP
-    if request.lambda_dssim is not None or (is_map and (request.l1_weight or request.with_terms)):
-        return _add_l1(request, x, y, mask)
-    return dispatch.evaluate(request, x, y, mask)
+    return _add_l1(request, x, y, mask)
 
 
 def _as_planes(request: Request, x: Tensor, y: Tensor) -> tuple[Request, Tensor, Tensor]:

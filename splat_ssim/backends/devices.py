@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 
 import torch
@@ -20,21 +21,28 @@ def kernels_for(device: torch.device) -> CpuKernels | CudaKernels:
     return CpuKernels() if device.type == "cpu" else CudaKernels(device)
 
 
-def _key(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> object:
-    masking = mask is not None and (mask.stride(), mask.dtype)
-    return request, x.device, x.shape, x.stride(), y.stride(), x.dtype, y.dtype, masking
+def _key(asked: object, x: Tensor, y: Tensor, mask: Tensor | None) -> object:
+    """All that the checks of a call and its plan depend on."""
+    m = mask is not None and (mask.shape, mask.stride(), mask.dtype, mask.device)
+    return asked, x.shape, y.shape, x.stride(), y.stride(), x.dtype, y.dtype, x.device, y.device, m
 
 
-def known_plan(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Plan | None:
-    return _plans.get(_key(request, x, y, mask))
+def known_plan(asked: object, x: Tensor, y: Tensor, mask: Tensor | None) -> Plan | None:
+    try:
+        return _plans.get(_key(asked, x, y, mask))
+    except TypeError:  # an argument that cannot be a key, such as a list
+        return None
+
+
+def keep_plan(plan: Plan, asked: object, x: Tensor, y: Tensor, mask: Tensor | None) -> Plan:
+    if len(_plans) >= 8192:
+        _plans.clear()
+    with contextlib.suppress(TypeError):
+        _plans[_key(asked, x, y, mask)] = plan
+    return plan
 
 
 def plan_for(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Plan:
     """The plan for such images. Training asks for the same few again and again."""
-    key = _key(request, x, y, mask)
-    plan = _plans.get(key)
-    if plan is None:
-        if len(_plans) >= 4096:
-            _plans.clear()
-        plan = _plans[key] = kernels_for(x.device).plan(request, x, y, mask)
-    return plan
+    call = request, x, y, mask
+    return known_plan(*call) or keep_plan(kernels_for(x.device).plan(*call), *call)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .. import _torch_versions as versions
 from . import devices, operators, reference
-from .autograd import FusedLoss
+from .autograd import run
 from .problem import Plan, Variant, fits_kernels
 from .request import MAP, KernelError, Request, Terms
 
@@ -63,9 +63,6 @@ def choose(
     traced = versions.is_traced(x, y)
     if not (traced and versions.is_compiling()) and versions.is_transformed():
         return Refusal("the kernels do not run under torch.func transforms or forward-mode AD")
-    plan = None if traced else devices.known_plan(request, x, y, mask)
-    if plan is not None and not y.requires_grad:  # as in every step of training but the first
-        return plan
     cause = _beyond_the_kernels(request, x, y) or (operators.MISSING if traced else "")
     if cause:
         return Refusal(cause)
@@ -103,18 +100,52 @@ def _fall_back(request: Request, device: torch.device, refusal: Refusal) -> None
         _warn_once(device, refusal.reason)
 
 
+def repeat(asked: object, x: Tensor, y: Tensor, mask: Tensor | None) -> Terms | None:
+    """Runs a call that a kernel has taken before, with no other check; None for any other call.
+
+    Training repeats one call, and on a GPU its Python can take longer than its kernels. `asked` is
+    a request, or what `remember` was given.
+    """
+    if versions.is_traced(x, y) or versions.is_transformed():
+        return None
+    if mask is not None and (versions.is_traced(mask, mask) or mask.requires_grad):
+        return None
+    if not x.requires_grad:
+        x, y = kernel_order(x, y)
+    elif y.requires_grad:  # its kernels are another plan's
+        return None
+    plan = devices.known_plan(asked, x, y, mask)
+    if plan is None:
+        return None
+    if mask is not None:
+        batch, _, height, width = plan.shape
+        mask = mask.as_strided((batch, 1, height, width), plan.mask_strides)
+    return run(plan, x, y, mask)
+
+
+def remember(
+    asked: object, given: Any, request: Request, x: Tensor, y: Tensor, mask: Tensor | None
+) -> None:
+    """Lets `repeat` find a call's plan by the caller's own arguments and `given` mask."""
+    if versions.is_traced(x, y) or versions.is_transformed():
+        return
+    x, y = kernel_order(x, y)
+    plan = devices.known_plan(request, x, y, mask)
+    if plan is not None and (mask is None or mask.data_ptr() == given.data_ptr()):  # a view
+        devices.keep_plan(plan, asked, x, y, given)
+
+
 def evaluate(request: Request, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Terms:
     if operators.MISSING and request.backend != "torch" and versions.is_compiling():
         return versions.outside_the_graph(evaluate)(request, x, y, mask)
+    terms = repeat(request, x, y, mask)
+    if terms is not None:
+        return terms
     first, second = kernel_order(x, y)
     backend = choose(request, first, second, mask)
     if isinstance(backend, Refusal):
         _fall_back(request, x.device, backend)
         return reference.evaluate(request, x, y, mask)
-    if not isinstance(backend, Plan):
-        return backend.evaluate(first, second, mask)
-    if not (first.requires_grad and torch.is_grad_enabled()):
-        return backend.forward((first, second, mask), False)[0]
-    call: list[Any] = [mask, backend]
-    value = FusedLoss.apply(first, second, call)
-    return call[0] if value is call[0].value else call[0]._replace(value=value)
+    if isinstance(backend, Plan):
+        return run(backend, first, second, mask)
+    return backend.evaluate(first, second, mask)

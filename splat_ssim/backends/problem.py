@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from ..window import STANDARD_TAPS
-from .request import MAP, MEAN, Request, Terms, is_interleaved
+from .request import MAP, Request, Terms, is_interleaved
 
 Images = Tuple[Tensor, Tensor, Optional[Tensor]]  # x, y and the mask
 RADIUS = 5
 FORMATS = {torch.float32: 0, torch.float16: 1, torch.bfloat16: 2, torch.uint8: 3, torch.bool: 4}
+IMAGES = ("x", "y", "mask", "map", "upstream", "gradient")
+BUFFERS = ("value", "l1", "ssim", "saved", "partials")
 NUMBERS = ("luminance", "c1", "c2", "eps", "data_range", "offset", "dssim_weight", "l1_weight")
 
 
@@ -57,8 +59,8 @@ class Scales(Structure):
 
 class Problem(Structure):
     _fields_ = [
-        *((name, Image) for name in ("x", "y", "mask", "map", "upstream", "gradient")),
-        *((name, c_void_p) for name in ("value", "l1", "ssim", "saved", "partials")),
+        *((name, Image) for name in IMAGES),
+        *((name, c_void_p) for name in BUFFERS),
         *((name, c_int) for name in ("batch", "channels", "height", "width")),
         *((name, c_int) for name in ("padding", "reduction")),
         *((name, c_float) for name in (*NUMBERS, "byte_divisor")),
@@ -97,18 +99,16 @@ def _window(taps: tuple[float, ...]) -> Window:
     return window
 
 
-@functools.lru_cache(maxsize=1024)
-def _layout(strides: tuple[int, ...], dtype: torch.dtype, channels_last: bool) -> Image:
+def strides_of(tensor: Tensor, channels_last: bool = False) -> tuple[int, ...]:
+    """In an `Image`'s order. Missing leading axes are broadcast."""
+    strides = tensor.stride()
     if channels_last and len(strides) > 2:
         strides = (*strides[:-3], strides[-1], *strides[-3:-1])
-    return Image(None, *(0, 0, 0, 0, *strides)[-4:], FORMATS[dtype])
+    return (0, 0, 0, 0, *strides)[-4:]
 
 
 def image_of(tensor: Tensor, channels_last: bool = False) -> Image:
-    """Missing leading axes are broadcast."""
-    image = Image.from_buffer_copy(_layout(tensor.stride(), tensor.dtype, channels_last))
-    image.data = tensor.data_ptr()
-    return image
+    return Image(tensor.data_ptr(), *strides_of(tensor, channels_last), FORMATS[tensor.dtype])
 
 
 def empty_terms(request: Request, x: Tensor) -> Terms:
@@ -128,11 +128,13 @@ class Plan:
 
     def __init__(self, request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> None:
         self.request, self.shape = request, request.planes(x).shape
-        self.strides = x.stride(), y.stride(), mask is not None and mask.stride()
+        self.mask_strides = () if mask is None else mask.stride()
+        self.strides = x.stride(), y.stride(), self.mask_strides
         # `empty_like` is the quickest of torch's ways to allocate.
         self._like_value = x.new_empty((), dtype=torch.float32).expand(
             self.shape[: request.reduction % MAP]
         )
+        self._is_value_alone = request.reduction != MAP and not request.with_terms
         batch, channels, height, width = self.shape
         self.template = Problem(
             x=image_of(x, request.channels_last),
@@ -157,38 +159,16 @@ class Plan:
         """The gradient for x, from scratch if nothing was saved. `keep` leaves `saved` intact."""
         raise NotImplementedError
 
-    def problem(self, x: Tensor, y: Tensor, mask: Tensor | None) -> Problem:
-        problem = Problem.from_buffer_copy(self.template)
-        problem.x.data, problem.y.data = x.data_ptr(), y.data_ptr()
-        if mask is not None:
-            problem.mask.data = mask.data_ptr()
-        return problem
-
-    def add_terms(self, problem: Problem, x: Tensor) -> Terms:
-        """Allocates the results, and tells the problem where they are."""
+    def new_terms(self, x: Tensor) -> Terms:
+        if self._is_value_alone:  # `Terms(value)`, without its constructor's Python
+            return tuple.__new__(Terms, (torch.empty_like(self._like_value), None, None))
         if self.request.reduction == MAP:
-            terms = empty_terms(self.request, x)
-            problem.map = image_of(terms.value, self.request.channels_last)
-            return terms
-        value = torch.empty_like(self._like_value)
-        problem.value = value.data_ptr()
-        if not self.request.with_terms:
-            return Terms(value)
-        l1, ssim = torch.empty_like(value), torch.empty_like(value)
-        problem.l1, problem.ssim = l1.data_ptr(), ssim.data_ptr()
-        return Terms(value, l1, ssim)
+            return empty_terms(self.request, x)
+        like = self._like_value
+        return Terms(torch.empty_like(like), torch.empty_like(like), torch.empty_like(like))
 
-    def add_gradient(self, problem: Problem, gradient: Tensor, upstream: Tensor | None) -> None:
-        """It is laid out alike in every call, so the template learns its strides in the first."""
-        if not problem.gradient.column:
-            layout = _layout(gradient.stride(), gradient.dtype, self.request.channels_last)
-            self.template.gradient = problem.gradient = layout
-        problem.gradient.data = gradient.data_ptr()
-        if upstream is None:
-            return
-        if self.request.reduction == MEAN:
-            problem.upstream.data = upstream.data_ptr()
-        elif self.request.reduction == MAP:
-            problem.upstream = image_of(upstream, self.request.channels_last)
-        else:  # float32 [B] or [B,C]
-            problem.upstream = Image(upstream.data_ptr(), *upstream.stride())
+    def upstream_strides(self, upstream: Tensor) -> tuple[int, ...]:
+        """As many as it has: unless it is a map, it is a scalar, [B] or [B,C]."""
+        if self.request.reduction == MAP:
+            return strides_of(upstream, self.request.channels_last)
+        return upstream.stride()

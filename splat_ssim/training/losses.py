@@ -1,11 +1,8 @@
 """The losses that --ssim and --compare name, on images as the renderer gives them."""
 
-from typing import Any
-
 from torch import Tensor
 
-from .._options import parse
-from ..backends.dispatch import Refusal, choose
+from ..backends import dispatch
 from ..baselines import baseline_terms
 from ..functional import photometric_terms
 
@@ -25,7 +22,8 @@ class TrainingLoss:
                 x, y = x.contiguous(), y.contiguous()
             mask = None if mask is None else mask[:, None]
             return baseline_terms(x, y, self._lambda, mask, dense=self._name == "conv")
-        options: Any = {"channel_axis": -1, "mask": mask}
-        if isinstance(choose(*parse(image, target, options, self._lambda, True)), Refusal):
+        before = dispatch.fall_backs
+        terms = photometric_terms(image, target, self._lambda, channel_axis=-1, mask=mask)
+        if dispatch.fall_backs != before:
             self.ran = "torch"
-        return photometric_terms(image, target, self._lambda, **options)
+        return terms

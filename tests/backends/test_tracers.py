@@ -16,6 +16,7 @@ dssim = partial(S.dssim, backend="fused" if VERSION >= (2, 4) else "auto")
 @pytest.mark.filterwarnings("ignore")
 def test_a_jit_trace_follows_new_inputs(device):
     x, y = (image.to(device) for image in noisy_pair(20, 30))
+    dssim(y * 0.5, x)  # so that the traced call looks like a repeat
     traced = torch.jit.trace(lambda a, b: dssim(a, b), (y * 0.5, x), check_trace=False)
     assert_same_loss(traced, textbook_loss, x, y)
 
@@ -25,6 +26,7 @@ def test_make_fx_follows_new_inputs_through_backward_too(device):
     from torch.fx.experimental.proxy_tensor import make_fx
 
     x, y = (image.to(device) for image in noisy_pair(20, 30))
+    gradient_of(dssim, y * 0.5, x)  # so that the traced call looks like a repeat
     traced = make_fx(lambda a, b: gradient_of(dssim, a, b))(y * 0.5, x)
     wanted = gradient_of(textbook_loss, x.cpu().double(), y.cpu().double())
     torch.testing.assert_close(traced(x, y).cpu(), wanted.float(), atol=1e-6, rtol=1e-3)
@@ -38,6 +40,8 @@ def test_lazily_negated_views(device):
 
     x, y = (image.to(device) for image in noisy_pair(20, 30))
     mask = torch.rand(1, 1, 20, 30)
+    spread = [torch.complex(each, each).imag for each in (x, y, mask.to(device))]
+    dssim(*spread[:2], mask=spread[2]), dssim(x, y, mask=spread[2])  # the same strides, unnegated
     ours = partial(dssim, mask=lazy(mask.to(device)))
     assert_same_loss(lambda x, y: ours(lazy(x), lazy(y)), partial(textbook_loss, mask=mask), x, y)
     assert_same_loss(ours, partial(textbook_loss, mask=mask), x, y)
@@ -78,7 +82,8 @@ def test_a_tensor_lambda_compiles_once():
 def test_dynamic_shapes(name):
     torch.compiler.reset()
     eager = getattr(S, name)
-    compiled = torch.compile(eager, dynamic=True, fullgraph=True, backend="aot_eager")
+    fused = partial(eager, backend="fused")
+    compiled = torch.compile(fused, dynamic=True, fullgraph=True, backend="aot_eager")
     for size in (180, 200), (211, 190):
         assert_same_loss(compiled, eager, *noisy_pair(*size))
 

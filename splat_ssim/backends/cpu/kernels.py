@@ -7,7 +7,7 @@ from ctypes import byref
 import torch
 from torch import Tensor
 
-from ..problem import Images, Plan, Variant
+from ..problem import Image, Images, Plan, Problem, Variant, image_of
 from ..request import MAP, Request, Terms
 from . import library
 
@@ -29,12 +29,24 @@ class CpuKernels:
 
 
 class CpuPlan(Plan):
-    def forward(self, images: Images, save: bool) -> tuple[Terms, Tensor | None]:
-        problem = self.problem(*images)
-        terms = self.add_terms(problem, images[0])
-        gradient = CpuKernels.empty_saved(self.request, *images) if save else None
+    def _problem(self, images: Images, gradient: Tensor | None) -> Problem:
+        (x, y, mask), problem = images, Problem.from_buffer_copy(self.template)
+        problem.x.data, problem.y.data = x.data_ptr(), y.data_ptr()
+        if mask is not None:
+            problem.mask.data = mask.data_ptr()
         if gradient is not None:
-            self.add_gradient(problem, gradient, None)
+            problem.gradient = image_of(gradient, self.request.channels_last)
+        return problem
+
+    def forward(self, images: Images, save: bool) -> tuple[Terms, Tensor | None]:
+        terms = self.new_terms(images[0])
+        gradient = CpuKernels.empty_saved(self.request, *images) if save else None
+        problem = self._problem(images, gradient)
+        if self.request.reduction == MAP:
+            problem.map = image_of(terms.value, self.request.channels_last)
+        else:
+            pointers = (None if term is None else term.data_ptr() for term in terms)
+            problem.value, problem.l1, problem.ssim = pointers
         library.call("loss", "ssim_loss", byref(problem))
         return terms, gradient
 
@@ -43,8 +55,9 @@ class CpuPlan(Plan):
     ) -> Tensor:
         x = images[0]
         if saved is None:
-            problem, gradient = self.problem(*images), torch.empty_like(x, dtype=torch.float32)
-            self.add_gradient(problem, gradient, upstream)
+            gradient = torch.empty_like(x, dtype=torch.float32)
+            problem = self._problem(images, gradient)
+            problem.upstream = Image(upstream.data_ptr(), *self.upstream_strides(upstream))
             library.call("loss", "ssim_loss", byref(problem))
         elif not keep and upstream.numel() == 1 and upstream.item() == 1:
             gradient = saved

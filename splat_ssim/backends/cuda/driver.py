@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import sys
 from ctypes import POINTER, byref, c_char_p, c_int, c_uint, c_void_p
-from typing import Any, Dict, Sequence
+from typing import Any, Dict
 
 from ... import _torch_versions as versions
 from ..request import KernelError
@@ -40,6 +40,9 @@ class Driver:
             raise KernelError(f"the NVIDIA driver does not load: {error}") from error
         for name, arguments in SIGNATURES.items():
             self.functions[name].argtypes = arguments
+        # For every launch: copies without `argtypes`, which would cost a step 8 µs.
+        self.get_context: Any = library["cuCtxGetCurrent"]
+        self.launch_kernel: Any = library["cuLaunchKernel"]
         self.call("cuInit", 0)
 
     def call(self, name: str, *arguments: object) -> None:
@@ -65,23 +68,23 @@ class Context:
     """A device's primary context, the one that torch uses."""
 
     def __init__(self, driver: Driver, index: int) -> None:
-        self.driver, self._index = driver, index
+        self.driver, self.index = driver, index
         device = driver.query("cuDeviceGet", c_int, index)
         major = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MAJOR, device)
         minor = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MINOR, device)
         self.architecture: int = 10 * major + minor
-        self._handle = driver.query("cuDevicePrimaryCtxRetain", c_void_p, device)
+        self.handle = driver.query("cuDevicePrimaryCtxRetain", c_void_p, device)
 
-    def _call(self, name: str, *arguments: object) -> None:
+    def call(self, name: str, *arguments: object) -> None:
         """Calls within this context, and leaves the thread's own as it was.
 
         Another device may be current, and autograd's thread may have no context at all.
         """
         driver = self.driver
-        if driver.query("cuCtxGetCurrent", c_void_p) == self._handle:
+        if driver.query("cuCtxGetCurrent", c_void_p) == self.handle:
             driver.call(name, *arguments)
             return
-        driver.call("cuCtxPushCurrent_v2", self._handle)
+        driver.call("cuCtxPushCurrent_v2", self.handle)
         try:
             driver.call(name, *arguments)
         finally:
@@ -90,28 +93,13 @@ class Context:
     def load(self, image: bytes, names: list[str]) -> Functions:
         """The kernels ssim_NAME of a cubin or PTX image, which stays loaded for good."""
         module = c_void_p()
-        self._call("cuModuleLoadData", byref(module), image)
+        self.call("cuModuleLoadData", byref(module), image)
         functions = {name: c_void_p() for name in names}
         for name, function in functions.items():
-            self._call("cuModuleGetFunction", byref(function), module, f"ssim_{name}".encode())
+            self.call("cuModuleGetFunction", byref(function), module, f"ssim_{name}".encode())
         return functions
 
     def is_capturing(self) -> bool:
         status = c_int()
-        self._call("cuStreamIsCapturing", versions.current_stream(self._index), byref(status))
+        self.call("cuStreamIsCapturing", versions.current_stream(self.index), byref(status))
         return status.value != 0
-
-    def launch(self, launches: Sequence[tuple[Any, int, int]], argument: ctypes.Structure) -> None:
-        """Launches each (function, blocks, threads) on torch's stream. All take one argument."""
-        functions, current = self.driver.functions, c_void_p()
-        stream = versions.current_stream(self._index)
-        pointers = byref(c_void_p(ctypes.addressof(argument)))  # the driver copies the argument
-        is_current = not functions["cuCtxGetCurrent"](current) and current.value == self._handle
-        for function, blocks, threads in launches:
-            arguments = function, blocks, 1, 1, threads, 1, 1, 0, stream, pointers, None
-            if not is_current:
-                self._call("cuLaunchKernel", *arguments)
-                continue
-            status = functions["cuLaunchKernel"](*arguments)  # the usual case, kept short
-            if status:
-                raise self.driver.error("cuLaunchKernel", status)

@@ -17,8 +17,8 @@ from ..problem import Plan, Variant
 from ..request import MEAN, KernelError, Request
 from .cache import compile_cached
 from .driver import Context, Driver, Functions
-from .launcher import OnePassPlan, SavedMapsPlan, saved_size
 from .nvrtc import Nvrtc
+from .plans import OnePassPlan, SavedMapsPlan, saved_size
 from .source import defines, kernel_names, sources
 
 
