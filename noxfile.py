@@ -48,7 +48,9 @@ def versions(session: nox.Session, torch: str) -> None:
     tools = ["pytest", "pytest-xdist", "hypothesis", "scikit-image", "pytorch-msssim==1.0.0"]
     tools += ["tensorboard"] * (torch in IN_CI)
     tools += ["nvidia-cuda-nvrtc-cu11==11.7.99"] * (torch == "1.12.1")  # as our warning advises
-    session.install("torch" if torch == "newest" else f"torch=={torch}", numpy, *tools)
+    session.env["PYTHONDONTWRITEBYTECODE"] = ""  # Python compiles what it needs, in place of pip
+    tools += [numpy, "torch" if torch == "newest" else f"torch=={torch}"]
+    session.install("--no-compile", *tools)
     before = str(session.run("python", "-m", "pip", "freeze", silent=True)).splitlines()
     session.install(".")
     after = str(session.run("python", "-m", "pip", "freeze", silent=True)).splitlines()
@@ -68,7 +70,8 @@ def versions(session: nox.Session, torch: str) -> None:
     session.chdir(place)
     headers = Path(sysconfig.get_path("purelib"), "nvidia", "cu13", "include")
     session.run(
-        *["python", "-m", "pytest", "-q", "-n", "2", "-m", "not toolchain and not gpu"],
+        *["python", "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"],
+        *["-m", "not toolchain and not gpu"],
         *(session.posargs or [f"tests/{name}" for name in TESTS]),
         env={"NVIDIA_HEADERS": str(headers), "OMP_WAIT_POLICY": "passive"},
     )

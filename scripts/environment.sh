@@ -18,10 +18,13 @@ python="$PWD/.venv/bin/python"
 "$python" -c "import os, sys, pip; assert os.path.samefile(sys.prefix, '.venv'); $is_new_enough" 2>/dev/null ||
   fail "$PWD/.venv is broken, or its Python is gone or older than 3.10; remove it and run this again"
 PATH="$(dirname "$python"):$PATH" # for the tools that torch looks for, such as ninja
+# Python compiles the few modules that it imports, where pip would compile them all.
+pip=("$python" -m pip install --quiet --no-compile)
+unset PYTHONDONTWRITEBYTECODE
 
 # Installs the package, with torch pinned, and whatever else is named.
 install() {
   echo "Installing into .venv" >&2
-  "$python" -m pip install --quiet torch==2.13.0
-  "$python" -m pip install --quiet gsplat==1.5.3 --editable '.[train]' "$@"
+  "${pip[@]}" torch==2.13.0
+  "${pip[@]}" gsplat==1.5.3 --editable '.[train]' "$@"
 }

@@ -17,11 +17,12 @@ _INSTALLED = Path(sysconfig.get_path("purelib"), "nvidia", "cu13", "include")
 NVIDIA_HEADERS = Path(os.environ.get("NVIDIA_HEADERS", _INSTALLED))
 COMMON = ["-std=c++17", "-fPIC", "-fno-strict-aliasing", "-fno-gnu-unique"]
 SANITIZE = ["-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-# Compile flags and link flags. Counting takes the thread sanitizer's hooks without its run-time,
+# Compile flags and link flags. The tests compile for longer than they run, hence -O0.
+# Counting takes the thread sanitizer's hooks without its run-time,
 # and must not let the compiler copy an access into branches that the source does not have.
 FLAVOURS = {
-    "plain": (["-O1"], []),
-    "sanitized": (["-O1", *SANITIZE], SANITIZE),
+    "plain": (["-O0"], []),
+    "sanitized": (["-O0", *SANITIZE], SANITIZE),
     "counted": (
         [
             *["-O1", "-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"],

@@ -7,6 +7,7 @@
 #include <algorithm>
 #include <numeric>
 #include <random>
+#include <utility>
 #include <vector>
 
 #ifdef __SANITIZE_ADDRESS__
@@ -21,9 +22,10 @@ constexpr std::size_t STACK_BYTES = 32 << 10, MAX_THREADS = 1024;
 enum State { READY, AT_BARRIER, AT_SHUFFLE, DONE };
 
 struct Context {
-  ucontext_t registers;
+  void* place[5];  // __builtin_setjmp's
   const void* stack;
   std::size_t stack_bytes;
+  ucontext_t* entry;  // until it first runs
 };
 
 struct Thread {
@@ -35,26 +37,28 @@ struct Thread {
 
 alignas(64) char stacks[MAX_THREADS][STACK_BYTES];
 Thread threads[MAX_THREADS];
+ucontext_t entries[MAX_THREADS];
 Context scheduler;
 const Kernel* running;
 const void* running_argument;
 bool votes, last_votes;  // at the coming barrier, and at the last
 
+// swapcontext would make a system call each time, and its interceptor wipe the stacks' red zones.
+__attribute__((noipa, no_sanitize_address)) void jump_to(Context& to) {
+  if (to.entry) setcontext(std::exchange(to.entry, nullptr));
+  else __builtin_longjmp(to.place, 1);
+}
+
 void switch_to(Context& from, Context& to) {
 #ifdef __SANITIZE_ADDRESS__
   void* fake_stack;
   __sanitizer_start_switch_fiber(&fake_stack, to.stack, to.stack_bytes);
-  volatile bool resumed = false;  // swapcontext's interceptor would wipe the stacks' red zones
-  getcontext(&from.registers);
-  if (!resumed) {
-    resumed = true;
-    setcontext(&to.registers);
-  }
+#endif
+  if (!__builtin_setjmp(from.place)) jump_to(to);
+#ifdef __SANITIZE_ADDRESS__
   const bool in_thread = &from != &scheduler;
   __sanitizer_finish_switch_fiber(fake_stack, in_thread ? &scheduler.stack : nullptr,
                                   in_thread ? &scheduler.stack_bytes : nullptr);
-#else
-  swapcontext(&from.registers, &to.registers);
 #endif
 }
 
@@ -78,10 +82,11 @@ void thread_main() {
 void start(unsigned index) {
   Context& context = threads[index].context;
   if (!context.stack || threads[index].state != DONE) {
-    getcontext(&context.registers);
-    context.stack = context.registers.uc_stack.ss_sp = stacks[index];
-    context.stack_bytes = context.registers.uc_stack.ss_size = STACK_BYTES;
-    makecontext(&context.registers, thread_main, 0);
+    ucontext_t* entry = context.entry = entries + index;
+    getcontext(entry);
+    context.stack = entry->uc_stack.ss_sp = stacks[index];
+    context.stack_bytes = entry->uc_stack.ss_size = STACK_BYTES;
+    makecontext(entry, thread_main, 0);
   }
   threads[index].state = READY;
 }
