@@ -3,6 +3,7 @@
 import contextlib
 import importlib.util
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import cv2
 import imageio.v3
 import numpy as np
+from PIL.Image import DecompressionBombWarning
 
 from ._errors import UserError, check_not_lfs_pointer
 
@@ -18,6 +20,8 @@ HDR_SUFFIXES = (".exr", ".hdr", ".pfm")  # often kept beside a picture of the sa
 MAX_SIDE, MAX_PIXELS = 32_000, 160_000_000
 iio: Any = imageio.v3  # its annotations lack the plugins' own arguments
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB = range(3)  # TIFF's PhotometricInterpretation
+# Pillow warns of an attack from 89 megapixels on, which phones exceed. `check_size` is our limit.
+warnings.filterwarnings("ignore", category=DecompressionBombWarning)
 
 
 class Header(NamedTuple):

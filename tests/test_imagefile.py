@@ -1,6 +1,8 @@
 """Image files as other programs save them."""
 
 import importlib.util
+import subprocess
+import sys
 
 import cv2
 import numpy as np
@@ -74,3 +76,12 @@ def test_what_cannot_be_read_is_named_with_its_cure(tmp_path, monkeypatch, start
     (tmp_path / "a.exr").write_bytes(start)
     with pytest.raises(UserError, match=words):
         read_image(tmp_path / "a.exr")
+
+
+def test_a_phones_108_megapixels_bring_no_warning(tmp_path):
+    Image.new("1", (12000, 9000)).save(tmp_path / "large.png")
+    program = (
+        "import pathlib, splat_ssim._imagefile as f; print(f.image_size(pathlib.Path('large.png')))"
+    )
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+    assert (done.stdout.strip(), done.stderr) == (b"(12000, 9000)", b"")

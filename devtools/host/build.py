@@ -18,8 +18,8 @@ NVIDIA_HEADERS = Path(os.environ.get("NVIDIA_HEADERS", _INSTALLED))
 COMMON = ["-std=c++17", "-fPIC", "-fno-strict-aliasing", "-fno-gnu-unique"]
 SANITIZE = ["-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 # Compile flags and link flags. The tests compile for longer than they run, hence -O0.
-# Counting takes the thread sanitizer's hooks without its run-time,
-# and must not let the compiler copy an access into branches that the source does not have.
+# Counting takes the thread sanitizer's hooks without its run-time, and must not let the compiler
+# copy an access into branches that the source does not have.
 FLAVOURS = {
     "plain": (["-O0"], []),
     "sanitized": (["-O0", *SANITIZE], SANITIZE),

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import UserError
-from ..._imagefile import image_size, premultiplied, read_image, to_bytes
+from ..._imagefile import Header, image_size, premultiplied, read_image, to_bytes
 from .capture import Lens, Photo
 
 MAX_STRETCH = 0.02  # feed-forward solvers resize to a multiple of their patch: VGGT by 0.9 %
@@ -52,9 +52,9 @@ def _check_shape(path: Path, size: tuple[int, int], lens: Lens) -> None:
         )
 
 
-def target_lens(photo: Photo) -> Lens:
-    """The lens at the size that is trained on. Reads the files' headers alone."""
-    lens, size = photo.lens, image_size(photo.path)
+def target_lens(photo: Photo, header: Header) -> Lens:
+    """The lens at the size that is trained on."""
+    lens, size = photo.lens, (header.width, header.height)
     _check_shape(photo.path, size, lens)
     if photo.mask_path:
         _check_shape(photo.mask_path, image_size(photo.mask_path), lens)

@@ -33,12 +33,11 @@ class Views:
     def __init__(self, photos: list[Photo], budget: float, progress: bool = False) -> None:
         self._photos, self.names = photos, [photo.name for photo in photos]
         self._pool = ThreadPoolExecutor(min(8, os.cpu_count() or 1))
-        self._lenses = list(self._pool.map(target_lens, photos))
-        # At most RGBA, as bytes or as floats, and a mask.
-        depths = self._pool.map(lambda photo: 17 if read_header(photo.path).is_deep else 5, photos)
-        sizes = (
-            depth * lens.width * lens.height
-            for depth, lens in zip(depths, self._lenses, strict=True)
+        headers = list(self._pool.map(read_header, [photo.path for photo in photos]))
+        self._lenses = list(self._pool.map(target_lens, photos, headers))
+        sizes = (  # at most RGBA, as floats or as bytes, and a mask
+            (17 if header.is_deep else 5) * lens.width * lens.height
+            for header, lens in zip(headers, self._lenses, strict=True)
         )
         totals = itertools.accumulate(sizes)
         count = sum(total <= budget for total in totals)
