@@ -38,14 +38,25 @@ template <class T> INLINE T load(const void* from) {
 }
 template <class T> INLINE void store(void* to, T v) { std::memcpy(to, &v, sizeof v); }
 
+constexpr int CACHE_LINE = 64;
+constexpr int NEAREST_CACHE = 3, OUTER_CACHE = 1;  // as __builtin_prefetch names them
+
+template <int VECTORS, int CACHE = NEAREST_CACHE> INLINE void prefetch(const void* from) {
+  UNROLL for (unsigned i = 0; i < VECTORS * sizeof(Floats); i += CACHE_LINE) __builtin_prefetch((const char*)from + i, 0, CACHE);
+}
+
 INLINE Floats splat(float v) { return v - Floats{}; }
 INLINE Ints lane_numbers() {
   constexpr int numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
   return load<Ints>(numbers);
 }
 INLINE Floats absolute(Floats v) { return (Floats)((Bits)v & 0x7fffffffu); }
-INLINE Floats times_sign(float k, Floats v) {  // 0 for 0
-  return (Floats)(((Bits)splat(k) ^ ((Bits)v & 0x80000000u)) & (Bits)(v != 0.0f));
+INLINE Floats doubled_sign(Floats v) {  // -2, 0 or 2, for any v but -0
+#if defined(__AVX2__) && LANES == 8  // the bits of 2 and -2 are one another's negatives as integers too
+  return (Floats)_mm256_sign_epi32((__m256i)splat(2), (__m256i)v);
+#else
+  return (Floats)(((Bits)splat(2) | ((Bits)v & 0x80000000u)) & (Bits)(v != 0.0f));
+#endif
 }
 #if defined(__AVX2__) && LANES == 8  // GCC makes a comparison and a blend of ssim_math.h's
 INLINE Floats not_below_zero(Floats v) { return _mm256_max_ps(Floats{}, v); }

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 
 import splat_ssim as S
+from splat_ssim.compat import pytorch_msssim as compat
 from tests.images import assert_same_loss, laid_out, noisy_pair, textbook_maps, value_and_gradient
 
 fused = partial(S.ms_ssim, backend="fused")
@@ -35,6 +36,16 @@ def test_odd_sizes_and_the_callers_weights(device, layout, padding):
     ours = partial(fused, reduction="image", **options)
     assert_same_loss(ours, partial(textbook, **options), x, y)
     assert_same_loss(lambda x, y: ours(y, x), partial(textbook, **options), x, y)
+
+
+@pytest.mark.parametrize("width", [384, 391])
+def test_channels_last_over_several_of_the_cpus_turns(cpu_build, kernels_only, width):
+    x, y = (laid_out(image, "channels-last") for image in noisy_pair(165, width))
+    weights = (0.2, 0.5, 0.3)
+    ours = partial(fused, weights=weights, reduction="image")
+    assert_same_loss(ours, partial(textbook, weights=weights, padding="valid"), x, y)
+    padding_odd_sides = (partial(m.ms_ssim, data_range=1) for m in (compat, pytorch_msssim))
+    assert_same_loss(*padding_odd_sides, x, y)
 
 
 def test_byte_targets_and_second_derivatives():

@@ -2,7 +2,7 @@
 #pragma once
 #include <algorithm>
 
-#include "simd.h"
+#include "channels.h"
 // After simd.h, whose overloads its templates must see.
 #include "ssim_math.h"
 
@@ -18,17 +18,6 @@ template <class T> INLINE Bits widen(const T* from) {
   return bits;
 }
 
-// One channel of LANES three-channel pixels lies in three vectors, and in different lanes of each:
-// two blends and one permutation gather it, and the reverse puts it back.
-template <int CHANNEL, int PART> struct BlendChannel {
-  static constexpr int lane(int i) { return (PART * LANES + i) % 3 == CHANNEL ? LANES + i : i; }
-};
-struct ToPixelOrder {
-  static constexpr int lane(int i) { return 3 * i % LANES; }
-};
-template <int CHANNEL> struct ToMemoryOrder {
-  static constexpr int lane(int i) { return i % 3 == CHANNEL ? i / 3 : lane(i + LANES); }
-};
 struct EvenLanes {
   static constexpr int lane(int i) { return 2 * i; }
 };
@@ -39,26 +28,36 @@ template <int STRIDE, class T> INLINE Bits gather(const T* from) {
   if constexpr (STRIDE == 1) {
     return part(0);
   } else if constexpr (STRIDE == 3) {
-    const Bits mixed = shuffle<BlendChannel<0, 2>>(shuffle<BlendChannel<0, 1>>(part(0), part(1)), part(2));
-    return shuffle<ToPixelOrder>(mixed, mixed);
+    return channel_of<0>(part(0), part(1), part(2));
   } else {
     return shuffle<EvenLanes>(shuffle<EvenLanes>(part(0), part(1)), shuffle<EvenLanes>(part(2), part(3)));
   }
 }
 
 INLINE int pixel_bytes(int format) { return format == FLOAT32 ? 4 : format == FLOAT16 || format == BFLOAT16 ? 2 : 1; }
-INLINE bool is_interleaved(const Image& image) { return image.channel == 1 && image.column > 1; }
+
+// A block of floats, in an image or in an array.
+struct Rows {
+  float* first;
+  i64 pitch;
+
+  Rows(const void* first, i64 pitch = LANES) : first((float*)first), pitch(pitch) {}
+  INLINE Floats operator()(int i) const { return load<Floats>(first + i * pitch); }
+};
 
 // One plane of an image, padded without end, at the LANES rows from `top`.
 class BlockReader {
  public:
   BlockReader() = default;
 
+  // `staging`: the image has three channels, whose readers share it and take turns in order.
   BlockReader(const Image& image, int b, int c, int top, int height, int width, int padding,
-              float outside, float byte_divisor)
-      : stride(image.column), pitch(image.row), width(width), padding(padding),
-        direct(image.format == FLOAT32 && top >= 0 && top + LANES <= height), outside(outside),
+              float outside, float byte_divisor, Staging* staging = nullptr)
+      : stride(image.column), pitch(image.row), width(width), padding(padding), channel(c), outside(outside),
         byte_divisor(byte_divisor) {
+    const bool inside = top >= 0 && top + LANES <= height;
+    direct = inside && image.format == FLOAT32 && stride == 1;
+    staged = inside && is_rgb(image) ? staging : nullptr;
     switch (image.format) {
       case FLOAT32: choose<FLOAT32>(); break;
       case FLOAT16: choose<FLOAT16>(); break;
@@ -74,25 +73,29 @@ class BlockReader {
   }
 
   INLINE void read(int left, Floats* to) const {
-    (is_inside(left) ? read_inside : read_anywhere)(*this, left, to);
+    (left >= 0 && left + LANES + (stride > 1) <= width ? read_inside : read_anywhere)(*this, left, to);
     for (int i = 0; missing >> i; ++i)
       if (missing >> i & 1) to[i] = splat(outside);
   }
 
-  // Float32 blocks inside the image can also be had a row at a time, with no copy between.
-  template <int STRIDE> INLINE bool has_rows(int left) const { return direct && stride == STRIDE && is_inside(left); }
-  template <int STRIDE> INLINE auto rows_at(int left) const {
-    return [first = (const unsigned*)rows[0] + (i64)left * STRIDE, pitch = pitch](int i)
-               INLINED { return (Floats)gather<STRIDE>(first + i * pitch); };
+  // As `read`, but `spare` is used only if the block is not to be had without a copy.
+  INLINE Rows rows_at(int left, Floats* spare) const {
+    if (left >= 0 && left + LANES <= width) {
+      if (direct) return {(const float*)rows[0] + left, pitch};
+      if (staged) {
+        if (channel == 0) read_channels(*this, left, staged->at(left));
+        return staged->at(left, channel);
+      }
+    }
+    read(left, spare);
+    return spare;
   }
 
  private:
-  INLINE bool is_inside(int left) const { return left >= 0 && left + LANES + (stride > 1) <= width; }
-
   using Read = void (*)(const BlockReader&, int, Floats*);
 
   template <int FORMAT> void choose() {
-    read_anywhere = read_pixels<FORMAT>;
+    read_anywhere = read_pixels<FORMAT>, read_channels = split<FORMAT>;
     read_inside = stride == 1   ? read_vectors<FORMAT, 1>
                   : stride == 3 ? read_vectors<FORMAT, 3>
                   : stride == 4 ? read_vectors<FORMAT, 4>
@@ -104,6 +107,17 @@ class BlockReader {
     UNROLL for (int i = 0; i < LANES; ++i) {
       const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i];
       to[i] = decode<FORMAT, Floats>(gather<STRIDE>(row + (i64)left * STRIDE), r.byte_divisor);
+    }
+  }
+
+  template <int FORMAT> static void split(const BlockReader& r, int left, Floats* __restrict to) {
+    for (int i = 0; i < LANES; ++i) {
+      const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i] + (i64)left * 3;
+      prefetch<3>(row + 2 * 3 * LANES);  // from the outer cache, where `Lookahead` left it
+      const Bits a = widen(row), b = widen(row + LANES), c = widen(row + 2 * LANES);
+      to[i] = decode<FORMAT, Floats>(channel_of<0>(a, b, c), r.byte_divisor);
+      to[LANES + i] = decode<FORMAT, Floats>(channel_of<1>(a, b, c), r.byte_divisor);
+      to[2 * LANES + i] = decode<FORMAT, Floats>(channel_of<2>(a, b, c), r.byte_divisor);
     }
   }
 
@@ -121,9 +135,10 @@ class BlockReader {
 
   const char* rows[LANES];
   unsigned missing = 0;  // a bit for each row in the zero padding, which reads row 0 and drops it
-  Read read_inside, read_anywhere;
+  Read read_inside, read_anywhere, read_channels;
+  Staging* staged;
   i64 stride, pitch;
-  int width, padding;
+  int width, padding, channel;
   bool direct;
   float outside, byte_divisor;
 };
@@ -133,49 +148,28 @@ class BlockWriter {
  public:
   BlockWriter() = default;
 
-  // `owns_pixels`: no other thread writes the other channels of these pixels.
-  // `is_fresh`: they hold nothing yet, and the channels come in order.
-  BlockWriter(const Image& image, int b, int c, int top, int height, int width, bool owns_pixels,
-              bool is_fresh = true)
-      : plane((float*)image.data + image.at(b, c, 0, 0)), stride(image.column), pitch(image.row), top(top),
-        height(height), width(width), blended(owns_pixels && image.column == 3 && image.channel == 1 ? c : -1),
-        is_fresh(is_fresh) {}
+  // `staging` is as for a reader: then a block reaches the image with its last channel.
+  BlockWriter(const Image& image, int b, int c, int top, int height, int width, Staging* staging)
+      : plane((float*)image.data + image.at(b, c, 0, 0)), staged(is_rgb(image) ? staging : nullptr),
+        stride(image.column), pitch(image.row), top(top), height(height), width(width), channel(c),
+        by_vectors((stride == 1 || staged) && top >= 0 && top + LANES <= height) {}
 
   template <class Row> INLINE void write(int left, Row row) const {
-    const bool inside = top >= 0 && top + LANES <= height && left >= 0 && left + LANES <= width;
-    if (inside && stride == 1) {
-      float* const to = at(0, left);
-      const i64 step = pitch;
-      UNROLL for (int i = 0; i < LANES; ++i) store(to + i * step, row(i));
-    } else if (inside && blended == 0 && is_fresh) {  // the later channels will replace their lanes
-      float* const first = at(0, left);
-      const i64 step = pitch;
-      UNROLL for (int i = 0; i < LANES; ++i) {
-        const Floats pixels = row(i), v = shuffle<ToMemoryOrder<0>>(pixels, pixels);
-        UNROLL for (int part = 0; part < 3; ++part) store(first + i * step + part * LANES, v);
-      }
-    } else if (inside && blended >= 0) {
-      blended == 0 ? blend_rows<0>(left, row) : blended == 1 ? blend_rows<1>(left, row) : blend_rows<2>(left, row);
-    } else {
-      Floats rows[LANES];
-      for (int i = 0; i < LANES; ++i) rows[i] = row(i);
-      write_pixels(left, rows);
-    }
+    Floats spare[LANES];
+    const bool whole = by_vectors && left >= 0 && left + LANES <= width;
+    const Rows to = !whole ? spare : staged ? staged->at(left, channel) : Rows(at(0, left), pitch);
+    for (int i = 0; i < LANES; ++i) store(to.first + i * to.pitch, row(i));
+    if (!whole) write_pixels(left, spare);
+    else if (staged && channel == 2) merge(left);
   }
 
  private:
   INLINE float* at(int row, int column) const { return plane + (top + row) * pitch + column * stride; }
 
-  template <int CHANNEL, class Row> INLINE void blend_rows(int left, Row row) const {
-    float* const first = at(0, left) - CHANNEL;
-    const i64 step = pitch;
-    for (int i = 0; i < LANES; ++i) {
-      float* to = first + i * step;
-      const Floats pixels = row(i), v = shuffle<ToMemoryOrder<CHANNEL>>(pixels, pixels);
-      store(to, shuffle<BlendChannel<CHANNEL, 0>>(load<Floats>(to), v));
-      store(to + LANES, shuffle<BlendChannel<CHANNEL, 1>>(load<Floats>(to + LANES), v));
-      store(to + 2 * LANES, shuffle<BlendChannel<CHANNEL, 2>>(load<Floats>(to + 2 * LANES), v));
-    }
+  NOINLINE void merge(int left) const {
+    const Floats* from = staged->at(left);
+    const Rows to = {at(0, left) - channel, pitch};
+    for (int i = 0; i < LANES; ++i) store_pixels(to.first + i * to.pitch, from[i], from[LANES + i], from[2 * LANES + i]);
   }
 
   NOINLINE void write_pixels(int left, const Floats* from) const {
@@ -185,8 +179,8 @@ class BlockWriter {
   }
 
   float* plane;
+  Staging* staged;
   i64 stride, pitch;
-  int top, height, width;
-  int blended;  // the channel, if whole three-channel pixels may be read and written back
-  bool is_fresh;
+  int top, height, width, channel;
+  bool by_vectors;
 };

@@ -25,22 +25,32 @@ struct Coarse {
         height((p.height - top) / 2), width((p.width - left) / 2) {}
 };
 
-// Calls work(b, c, row) for every LANES coarse rows of every plane. One task has all the channels.
-template <class Work> void for_coarse_rows(Size p, int threads, const Work& work) {
-  const int blocks = p.height / (2 * LANES) + 1;
+struct Piece {
+  int b, c, row, begin, end;  // LANES coarse rows of a plane, and the coarse columns between these
+  Staging* staging;           // two, or null
+};
+
+// Calls work(piece) all over the coarse scale. One task has all the channels, which take turns.
+template <class Work> void for_pieces(Size p, const Image& result, int threads, const Work& work) {
+  const int blocks = p.height / (2 * LANES) + 1, width = p.width / 2 + 1;
+  const bool staged = p.channels == 3 && is_rgb(result);
+  const int turn = staged ? TURN / 2 : width;
   parallel_for((i64)p.batch * blocks, threads, [&](i64 task) {
-    for (int c = 0; c < p.channels; ++c) work(task / blocks, c, task % blocks * LANES);
+    Staging staging[2];
+    for (int begin = 0; begin < width; begin += turn)
+      for (int c = 0; c < p.channels; ++c)
+        work({int(task / blocks), c, int(task % blocks * LANES), begin, std::min(begin + turn, width), staged ? staging : nullptr});
   });
 }
 
 void halve(const Image& image, const Image& means, float byte_divisor, Size p, Coarse coarse, int threads) {
-  for_coarse_rows(p, threads, [&](int b, int c, int row) {
+  for_pieces(p, means, threads, [&](const Piece& at) {
     const auto reader = [&](int half) {
-      return BlockReader(image, b, c, coarse.top + 2 * row + half * LANES, p.height, p.width, SAME, 0, byte_divisor);
+      return BlockReader(image, at.b, at.c, coarse.top + 2 * at.row + half * LANES, p.height, p.width, SAME, 0, byte_divisor);
     };
     const BlockReader upper = reader(0), lower = reader(1);
-    const BlockWriter out(means, b, c, row, coarse.height, coarse.width, true);
-    for (int x = 0; x < coarse.width; x += LANES) {
+    const BlockWriter out(means, at.b, at.c, at.row, coarse.height, coarse.width, at.staging);
+    for (int x = at.begin; x < at.end; x += LANES) {
       Floats fine[2][2 * LANES];
       for (int side = 0; side < 2; ++side) {
         const int left = coarse.left + 2 * x + side * LANES;
@@ -56,14 +66,14 @@ void halve(const Image& image, const Image& means, float byte_divisor, Size p, C
 
 void spread(const Image& gradient, const Image& coarse_gradient, const Image& upstream, Size p,
             Coarse coarse, int threads) {
-  for_coarse_rows(p, threads, [&](int b, int c, int row) {
-    const float scale = pixel_as<FLOAT32>(upstream, upstream.at(b, c, 0, 0), 1);
+  for_pieces(p, gradient, threads, [&](const Piece& at) {
+    const float scale = pixel_as<FLOAT32>(upstream, upstream.at(at.b, at.c, 0, 0), 1);
+    const BlockReader from_coarse(coarse_gradient, at.b, at.c, at.row, coarse.height, coarse.width, SAME, 0, 1);
     for (int half = 0; half < 2; ++half) {
-      const int top = coarse.top + 2 * row + half * LANES;
-      const BlockReader from_coarse(coarse_gradient, b, c, row, coarse.height, coarse.width, SAME, 0, 1);
-      const BlockReader fine(gradient, b, c, top, p.height, p.width, SAME, 0, 1);
-      const BlockWriter out(gradient, b, c, top, p.height, p.width, true, false);
-      for (int x = coarse.left; x < p.width; x += 2 * LANES) {
+      const int top = coarse.top + 2 * at.row + half * LANES;
+      const BlockReader fine(gradient, at.b, at.c, top, p.height, p.width, SAME, 0, 1);
+      const BlockWriter out(gradient, at.b, at.c, top, p.height, p.width, at.staging ? at.staging + half : nullptr);
+      for (int x = coarse.left + 2 * at.begin; x < coarse.left + 2 * at.end; x += 2 * LANES) {
         Floats shares[LANES], left[LANES], right[LANES];
         from_coarse.read((x - coarse.left) / 2, shares);
         fine.read(x, left), fine.read(x + LANES, right);

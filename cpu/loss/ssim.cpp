@@ -4,6 +4,7 @@
 // The result does not depend on the threads. They decide only where tiles begin and end, and each
 // sweep's sums have a slot of their own that is added in a fixed order.
 #include <algorithm>
+#include <optional>
 #include <vector>
 
 #include "redo.h"
@@ -14,10 +15,9 @@
 namespace {
 
 // A strip's windows take 200 bytes per column and channel. Narrower strips keep them in a nearer
-// cache, but spend more on their margins and on each row's first page: 1080p is 4 % faster whole,
-// and 3 % faster in halves when its channels share a tile.
-constexpr int STRIP = 2048, SHARED_STRIP = 1024;
-constexpr int MAX_GROUP = 4;         // channels-last planes that share a tile, and so their cache lines
+// cache, but spend more on their margins and on each row's first page: 1080p is 4 % faster whole.
+constexpr int STRIP = 2048;
+constexpr int MAX_GROUP = 4;         // channels-last planes that share a tile, and take turns in it
 constexpr int MIN_TILE_ROWS = 32;    // a tile's lead-in costs as much as 16
 constexpr int MAX_TILE_ROWS = 1200;  // bounds the memory that the windows move through
 
@@ -29,7 +29,7 @@ struct Tiling {
     group = is_interleaved(p.x) || is_interleaved(p.y) ? std::min(p.channels, MAX_GROUP) : 1;
     groups = ceil_div(p.channels, group);
     const int blocks = ceil_div(p.width, LANES);
-    strip_blocks = ceil_div(blocks, ceil_div(p.width, group > 1 ? SHARED_STRIP : STRIP));
+    strip_blocks = ceil_div(blocks, ceil_div(p.width, STRIP));
     strips = ceil_div(blocks, strip_blocks);
     row_blocks = ceil_div(p.height, LANES);
   }
@@ -112,8 +112,7 @@ void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile t
   const int first_channel = tile.stack / tiling.strips % tiling.groups * tiling.group;
   const int count = std::min(tiling.group, p.channels - first_channel);
   const int first_block = column * tiling.strip_blocks;
-  const Strip strip = {first_block * LANES, std::min(tiling.strip_blocks, ceil_div(p.width, LANES) - first_block),
-                       count == p.channels};
+  Strip strip = {first_block * LANES, std::min(tiling.strip_blocks, ceil_div(p.width, LANES) - first_block)};
 
   // The first row whose sums are the tile's own, and its lead-in.
   constexpr int FILL = ceil_div(HALO, LANES);
@@ -123,21 +122,27 @@ void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile t
   const int blocks = strip.blocks + 2 * Sweep<MASKED, BACKWARD>::MARGIN, sweeps = tile.end - first_read;
   Plane planes[MAX_GROUP];
   Carried<MASKED, BACKWARD> windows[MAX_GROUP] = {};
-  Floats* memory = scratch(count * windows->size(blocks, sweeps));
+  Floats* memory = scratch(count * windows->size(blocks, sweeps) + 3 * sizeof(Staging) / sizeof(Floats));
   for (int i = 0; i < count; ++i) {
     planes[i] = describe_plane(p, groups, b, first_channel + i);
     windows[i].take(memory, blocks, sweeps);
   }
+  if (count == 3 && p.channels == 3) strip.x = (Staging*)memory, strip.y = strip.x + 1, strip.result = strip.x + 2;
 
-  for (int row = first_read; row < tile.begin || schedule.claim(worker); ++row)
+  const int turn = count > 1 ? TURN / LANES : blocks;
+  for (int row = first_read; row < tile.begin || schedule.claim(worker); ++row) {
+    const Depth depth = row < first_mapped ? INPUTS : row < tile.begin ? MAPS : GRADIENT;
+    std::optional<Sweep<MASKED, BACKWARD>> sweep[MAX_GROUP];
+    for (int i = 0; i < count; ++i) sweep[i].emplace(p, strip, planes[i], windows[i], lost, row * LANES);
+    for (int block = 0; block < blocks; block += turn)
+      for (int i = 0; i < count; ++i) sweep[i]->run(depth, block, std::min(block + turn, blocks));
     for (int i = 0; i < count; ++i) {
-      const Depth depth = row < first_mapped ? INPUTS : row < tile.begin ? MAPS : GRADIENT;
-      const Totals totals = Sweep<MASKED, BACKWARD>(p, strip, planes[i], windows[i], lost, row * LANES).run(depth);
       windows[i].advance();
       const i64 plane = (i64)b * p.channels + first_channel + i;
       if (row >= first_summed)
-        slots[plane * tiling.slots_per_plane() + (i64)(row + LAG) * tiling.strips + column] = totals;
+        slots[plane * tiling.slots_per_plane() + (i64)(row + LAG) * tiling.strips + column] = sweep[i]->totals();
     }
+  }
 }
 
 // Replaces the gradient around the lost blocks, and adds their D-SSIM to the groups in a fixed order.

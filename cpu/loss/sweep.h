@@ -8,26 +8,9 @@
 // unaligned loads per output. Each stage trails the one before it by a block or so, so the maps
 // live in the L1 cache and never reach memory.
 #pragma once
+#include "blur.h"
 #include "lost.h"
 #include "prefetch.h"
-#include "windows.h"
-
-// put(i, v) receives the unscaled blur of at(i)..at(i + 10), for each i of a block.
-template <class At, class Put> INLINE void blur_block(const Window& taps, At at, Put put) {
-  const Window own = taps;  // no store can touch a copy
-  Floats window[WINDOW];
-  UNROLL for (int i = 0; i < HALO; ++i) window[i] = at(i);
-  UNROLL for (int i = 0; i < LANES; ++i) {
-    window[HALO + i] = at(HALO + i);
-    put(i, unscaled_blur(own, [&](int k) INLINED { return window[i + k]; }));
-  }
-}
-
-template <class At> INLINE void blur_and_turn(const Window& taps, At at, Floats* to) {
-  Floats blurred[LANES];
-  blur_block(taps, at, [&](int i, Floats v) INLINED { blurred[i] = v; });
-  transpose(rows_of(blurred), to);
-}
 
 struct Plane {
   int image, channel;
@@ -36,8 +19,8 @@ struct Plane {
 };
 
 struct Strip {
-  int left, blocks;  // its own columns
-  bool owns_pixels;  // it holds all the channels
+  int left, blocks;         // its own columns
+  Staging *x, *y, *result;  // null unless it holds an RGB image's three channels
 };
 
 struct Totals { double dssim, l1; };
@@ -54,41 +37,42 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   Sweep(const Problem& p, const Strip& strip, const Plane& plane, const Carried<MASKED, BACKWARD>& windows,
         LostBlocks& lost, int top)
       : p(p), strip(strip), plane(plane), windows(windows), lost(lost), top(top), margin(map_margin(p)) {
-    const auto reader = [&](const Image& image, float outside) {
+    const auto reader = [&](const Image& image, float outside, Staging* staging) {
       return BlockReader(image, plane.image, plane.channel, top + HALO, p.height, p.width, p.padding,
-                         outside, p.byte_divisor);
+                         outside, p.byte_divisor, staging);
     };
-    x = reader(p.x, 0), y = reader(p.y, 0);
-    if (MASKED) mask = reader(p.mask, 1);
-    const int map_top = top + RADIUS - margin, map_height = p.height - 2 * margin;
-    if (p.reduction == MAP && BACKWARD)
-      upstream = BlockReader(p.upstream, plane.image, plane.channel, map_top, map_height,
-                             p.width - 2 * margin, p.padding, 0, 1);
-    if (BACKWARD)
-      out = BlockWriter(p.gradient, plane.image, plane.channel, top, p.height, p.width, strip.owns_pixels);
-    else if (p.reduction == MAP)
-      out = BlockWriter(p.map, plane.image, plane.channel, map_top, map_height, p.width - 2 * margin,
-                        strip.owns_pixels);
+    const auto ahead_of = [&](const Image& image, int first_row, int first_block) {
+      return Lookahead(image, plane.image, plane.channel, p.channels, first_row, left_of(first_block),
+                       strip.blocks + 2 * MARGIN);
+    };
+    x = reader(p.x, 0, strip.x), next_x = ahead_of(p.x, top + HALO, 0);
+    y = reader(p.y, 0, strip.y), next_y = ahead_of(p.y, top + HALO, 0);
+    if (MASKED) mask = reader(p.mask, 1, nullptr), next_mask = ahead_of(p.mask, top + HALO, 0);
+    const int map_top = top + RADIUS - margin, map_height = p.height - 2 * margin, map_width = p.width - 2 * margin;
+    if (p.reduction == MAP) {
+      next_map = ahead_of(BACKWARD ? p.upstream : p.map, map_top, -LAG);
+      if (BACKWARD) upstream = BlockReader(p.upstream, plane.image, plane.channel, map_top, map_height, map_width, p.padding, 0, 1);
+      else out = BlockWriter(p.map, plane.image, plane.channel, map_top, map_height, map_width, strip.result);
+    }
+    if (BACKWARD) {
+      out = BlockWriter(p.gradient, plane.image, plane.channel, top, p.height, p.width, strip.result);
+      next_gradient = ahead_of(p.gradient, top, -2 * LAG);
+    }
     for (int i = 0; i < LANES; ++i) {
       row_counted[i] = in_map(p, top + RADIUS + i, p.height);
       row_weight[i] = map_weight(p, top + RADIUS + i, p.height);
     }
   }
 
-  // The prefetches are spread between the stages, or they would wait for one another.
-  Totals run(Depth depth) {
-    const auto ahead_of = [&](const Image& image, int first_row, int first_block) {
-      return Lookahead(image, plane.image, plane.channel, p.channels, first_row, left_of(first_block));
-    };
-    const Lookahead next_x = ahead_of(p.x, top + HALO, 0), next_y = ahead_of(p.y, top + HALO, 0);
-    const Lookahead next_mask = ahead_of(p.mask, top + HALO, 0), next_gradient = ahead_of(p.gradient, top, -2 * LAG);
-    const Lookahead next_map = ahead_of(BACKWARD ? p.upstream : p.map, top + RADIUS - margin, -LAG);
-    for (int j = 0; j < strip.blocks + 2 * MARGIN; ++j) {
+  // Blocks are counted from the left margin. The prefetches are spread between the stages, or they
+  // would wait for one another.
+  NOINLINE void run(Depth depth, int first_block, int end_block) {
+    for (int j = first_block; j < end_block; ++j) {
       read_inputs(j);
       next_x.step(j);
       UNROLL for (const auto& input : windows.inputs) prefetch<HALO>(input.at(j + 1));
       if (depth != INPUTS) {
-        if (owns(j) && top >= 0) add_l1(j);
+        if (!BACKWARD && owns(j) && top >= 0) add_l1(j);
         if (MASKED && p.mask.format != BOOL) blur_inputs<MASKED>(j);
         else blur_inputs<false>(j);  // hidden pixels are 0 already
       }
@@ -96,17 +80,19 @@ template <bool MASKED, bool BACKWARD> class Sweep {
       if (MASKED) next_mask.step(j);
       if (depth == INPUTS || j < 2 * LAG) continue;
       if (is_plain(j - LAG)) make_maps<true>(j - LAG);
-      else next_map.step(j), make_maps<false>(j - LAG);
+      else next_map.step(j), make_other_maps(j - LAG);
       if (!BACKWARD || j < 4 * LAG) continue;
       UNROLL for (const auto& map : windows.maps) prefetch<HALO>(map.at(j - 2 * LAG + 1));
       blur_maps(j - 2 * LAG);
       next_gradient.step(j);
       if (depth == GRADIENT) finish_gradient(j - 2 * LAG);
     }
-    return {lane_sum(dssim_sum), lane_sum(l1_sum)};
   }
 
+  Totals totals() const { return {lane_sum(dssim_sum), lane_sum(l1_sum)}; }
+
  private:
+  // What is inlined and unrolled was settled by timing: other choices are up to a tenth slower.
   INLINE int left_of(int j) const { return strip.left + (j - MARGIN) * LANES; }
   INLINE bool owns(int j) const { return j >= MARGIN && j < MARGIN + strip.blocks; }
 
@@ -136,19 +122,17 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   INLINE void read_inputs(int j) {
     const int left = left_of(j);
     if (MASKED) mask.read(left, mask_window(j) + HALO);
-    if (x.has_rows<1>(left) && y.has_rows<1>(left)) return keep_inputs(j, x.rows_at<1>(left), y.rows_at<1>(left));
-    if (x.has_rows<3>(left) && y.has_rows<3>(left)) return keep_inputs(j, x.rows_at<3>(left), y.rows_at<3>(left));
-    Floats a[LANES], b[LANES];
-    x.read(left, a), y.read(left, b);
-    if (p.y.format == UINT8) UNROLL for (int i = 0; i < LANES; ++i) b[i] = snapped(b[i], a[i]);
-    keep_inputs(j, rows_of(a), rows_of(b));
-  }
-
-  template <class X, class Y> INLINE void keep_inputs(int j, X x_row, Y y_row) {
+    Floats x_spare[LANES], y_spare[LANES];
+    const Rows x_row = x.rows_at(left, x_spare);
+    Rows y_row = y.rows_at(left, y_spare);
+    if (p.y.format == UINT8) {
+      for (int i = 0; i < LANES; ++i) y_spare[i] = snapped(y_row(i), x_row(i));
+      y_row = y_spare;
+    }
     Floats *u = windows.inputs[0].at(j), *d = windows.inputs[1].at(j);
     const Floats* m = mask_window(j);
     const Centre centre = plane.centre;
-    UNROLL for (int i = HALO; i < WINDOW; ++i) {
+    for (int i = HALO; i < WINDOW; ++i) {
       const Floats a = x_row(i - HALO), b = y_row(i - HALO), sum = a + b - centre.u, difference = a - b - centre.d;
       const Ints hidden = MASKED ? m[i] == 0.0f : Ints{};
       u[i] = hidden ? Floats{} : sum, d[i] = hidden ? Floats{} : difference;
@@ -167,8 +151,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     l1_sum += lane_numbers() < p.width - left_of(j) ? sum : Floats{};
   }
 
-  // Which stages are NOINLINE was settled by timing: other choices are up to 8 % slower on GCC 12.
-  template <bool WEIGHTED> NOINLINE void blur_inputs(int j) {
+  template <bool WEIGHTED> INLINE void blur_inputs(int j) {
     const Floats* m = mask_window(j);
     auto& to = moments[j & (RING - 1)];
     for (int which = 0; which < 2; ++which) {
@@ -233,6 +216,8 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     }
   }
 
+  NOINLINE void make_other_maps(int j) { make_maps<false>(j); }
+
   NOINLINE bool is_lost(const Floats (*blurred)[LANES]) const {
     Floats worst = {};
     for (int i = 0; i < LANES; ++i) {
@@ -243,11 +228,11 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     return any(worst > 0.0f);
   }
 
-  NOINLINE void blur_maps(int j) {
+  INLINE void blur_maps(int j) {
     for (int which = 0; which < 3; ++which) blur_and_turn(p.window, across(maps, j, which), windows.maps[which].at(j) + HALO);
   }
 
-  NOINLINE void finish_gradient(int j) {
+  INLINE void finish_gradient(int j) {
     Floats blurred[3][LANES];
     for (int which = 0; which < 3; ++which)
       blur_block(p.window, rows_of(windows.maps[which].at(j)), [&](int i, Floats v) INLINED { blurred[which][i] = v; });
@@ -260,12 +245,16 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     }
     const Floats *u = windows.inputs[0].at(j), *d = windows.inputs[1].at(j), *m = mask_window(j);
     const float scale = MASKED ? plane.scales.dssim : plane.scales.dssim * p.window.scale;
-    const float l1_scale = plane.scales.l1, centre = plane.centre.d;
+    const float l1_scale = 0.5f * plane.scales.l1, centre = plane.centre.d;
+    Floats doubled_l1 = {};
     out.write(left, [&](int i) INLINED {
-      const Floats sum = scale * (blurred[0][i] + u[i] * blurred[1][i] + d[i] * blurred[2][i]) +
-                         times_sign(l1_scale, d[i] + centre);
+      const Floats difference = d[i] + centre, sign = doubled_sign(difference);
+      doubled_l1 += (MASKED ? m[i] * sign : sign) * difference;
+      const Floats sum = scale * (blurred[0][i] + u[i] * blurred[1][i] + d[i] * blurred[2][i]) + l1_scale * sign;
       return MASKED ? (m[i] == 0.0f ? Floats{} : m[i] * sum) : sum;
     });
+    if (top + LANES <= p.height && left + LANES <= p.width) l1_sum += 0.5f * doubled_l1;
+    else add_l1(j);
   }
 
   const Problem& p;
@@ -276,6 +265,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   const int top, margin;
   BlockReader x, y, mask, upstream;
   BlockWriter out;
+  Lookahead next_x, next_y, next_mask, next_map, next_gradient;
   Floats row_counted, row_weight, dssim_sum = {}, l1_sum = {};
   alignas(CACHE_LINE) Floats moments[RING][MASKED ? 6 : 4][LANES];  // u, d, u², d²; the mask blurred, and as it is
   Floats maps[RING][3][LANES];

@@ -90,6 +90,15 @@ def calls(draw):
     }
 
 
+@st.composite
+def wide_rgb_calls(draw):
+    """The CPU kernel's channels take turns of 128 columns, in strips of up to 2048."""
+    call, width = draw(calls()), draw(st.sampled_from([256, 257, 275, 391, 2070]))
+    other = draw(st.sampled_from(["channels-last", "channels-last", "planar", "sliced"]))
+    layouts = tuple(draw(st.permutations(["channels-last", other])))
+    return {**call, "shape": (1, 3, draw(st.integers(27, 40)), width), "layouts": layouts}
+
+
 def check_call(call, device):
     torch.manual_seed(call["seed"])
     shape, (x_type, y_type) = call["shape"], call["dtypes"]
@@ -143,7 +152,7 @@ def test_any_call(device, call):
 
 
 @QUICK
-@given(calls())
+@given(calls() | wide_rgb_calls())
 def test_any_call_on_each_instruction_set(cpu_build, call):
     check_call(call, torch.device("cpu"))
 
@@ -271,8 +280,9 @@ def test_backward_twice_and_second_derivatives(device):
     assert_same_loss(penalty(fused_dssim), penalty(textbook_loss), x, y, gradient_rtol=2e-3)
 
 
-def test_same_bits_on_every_run_and_with_any_thread_count(device, threads):
-    x, y = torch.rand(2, 1, 3, 300, 90, device=device)
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_same_bits_on_every_run_and_with_any_thread_count(device, threads, layout):
+    x, y = (laid_out(torch.rand(1, 3, 300, 90, device=device), layout) for _ in range(2))
     results = []
     for count in (1, 2, 5):
         threads(count)

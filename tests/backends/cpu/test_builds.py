@@ -13,11 +13,18 @@ from hypothesis import given
 from devtools.host.build import shared_library
 from splat_ssim.backends.cpu import library
 from splat_ssim.backends.request import MAP, VALID
-from tests.backends.test_kernels import QUICK, calls, check_call
+from tests.backends.test_kernels import QUICK, calls, check_call, wide_rgb_calls
 
 pytestmark = pytest.mark.toolchain
 
 ROOT = Path(__file__).parents[3]
+UNITS = ["cpu/loss/ssim.cpp", "cpu/runtime.cpp"]
+FLAGS = "-std=c++17 -O2 -ffp-contract=fast -fno-strict-aliasing -pthread -Icpu -Iinclude"
+
+
+def check_random_calls():
+    check = given(calls() | wide_rgb_calls())(lambda call: check_call(call, torch.device("cpu")))
+    QUICK(check)()
 
 
 def test_sixteen_lanes_on_threads_of_our_own(monkeypatch):
@@ -25,11 +32,20 @@ def test_sixteen_lanes_on_threads_of_our_own(monkeypatch):
     paths = [*ROOT.glob("cpu/*.*"), *ROOT.glob("cpu/loss/*"), *ROOT.glob("include/*")]
     sources = {path.relative_to(ROOT).as_posix(): path.read_text("utf-8") for path in sorted(paths)}
     flags = ["-Og", "-Icpu", "-Iinclude", "-DLANES=16", "-Wno-psabi", "-fvisibility=hidden"]
-    loaded = ctypes.CDLL(
-        shared_library(sources, ["cpu/loss/ssim.cpp", "cpu/runtime.cpp"], flags, ["-pthread"])
-    )
+    loaded = ctypes.CDLL(shared_library(sources, UNITS, flags, ["-pthread"]))
     monkeypatch.setattr(library, "best", lambda name: loaded)
-    QUICK(given(calls())(lambda call: check_call(call, torch.device("cpu"))))()
+    check_random_calls()
+
+
+@pytest.mark.skipif(not shutil.which("clang++"), reason="needs clang++")
+def test_clang(tmp_path, monkeypatch):
+    if "avx2" not in library.usable_builds():
+        pytest.skip("Clang's own lines are for AVX2")
+    command = ["clang++", *FLAGS.split(), *UNITS, "-mavx2", "-mfma", "-fvisibility=hidden", "-fPIC"]
+    subprocess.run([*command, "-shared", "-o", tmp_path / "loss.so"], cwd=ROOT, check=True)
+    loaded = library.load(str(tmp_path / "loss.so"))
+    monkeypatch.setattr(library, "best", lambda name: loaded)
+    check_random_calls()
 
 
 def extents(p):
@@ -52,12 +68,8 @@ def extents(p):
 )
 def test_neon(tmp_path, monkeypatch):
     """A Mac's only native kernel, under emulation."""
-    units = ["cpu/loss/ssim.cpp", "cpu/runtime.cpp", "tests/backends/cpu/remote.cpp"]
-    flags = (
-        "-std=c++17 -O2 -ffp-contract=fast -fno-strict-aliasing -pthread -static -Icpu -Iinclude"
-    )
-    command = ["aarch64-linux-gnu-g++", *flags.split(), *units, "-o", tmp_path / "remote"]
-    subprocess.run(command, cwd=ROOT, check=True)
+    command = ["aarch64-linux-gnu-g++", *FLAGS.split(), *UNITS, "tests/backends/cpu/remote.cpp"]
+    subprocess.run([*command, "-static", "-o", tmp_path / "remote"], cwd=ROOT, check=True)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(["qemu-aarch64", tmp_path / "remote"], **pipes) as remote:
 
@@ -70,4 +82,4 @@ def test_neon(tmp_path, monkeypatch):
                 ctypes.memmove(at, remote.stdout.read(size), size)
 
         monkeypatch.setattr(library, "call", call)
-        QUICK(given(calls())(lambda call: check_call(call, torch.device("cpu"))))()
+        check_random_calls()
