@@ -15,8 +15,9 @@
 namespace {
 
 // A strip's windows take 200 bytes per column and channel. Narrower strips keep them in a nearer
-// cache, but spend more on their margins and on each row's first page: 1080p is 4 % faster whole.
-constexpr int STRIP = 2048;
+// cache, but spend more on their margins and on each row's first page: 1080p is 4 % faster whole,
+// and 1 % faster in halves when its channels share a tile.
+constexpr int STRIP = 2048, SHARED_STRIP = 1024;
 constexpr int MAX_GROUP = 4;         // channels-last planes that share a tile, and take turns in it
 constexpr int MIN_TILE_ROWS = 32;    // a tile's lead-in costs as much as 16
 constexpr int MAX_TILE_ROWS = 1200;  // bounds the memory that the windows move through
@@ -29,7 +30,7 @@ struct Tiling {
     group = is_interleaved(p.x) || is_interleaved(p.y) ? std::min(p.channels, MAX_GROUP) : 1;
     groups = ceil_div(p.channels, group);
     const int blocks = ceil_div(p.width, LANES);
-    strip_blocks = ceil_div(blocks, ceil_div(p.width, STRIP));
+    strip_blocks = ceil_div(blocks, ceil_div(p.width, group > 1 ? SHARED_STRIP : STRIP));
     strips = ceil_div(blocks, strip_blocks);
     row_blocks = ceil_div(p.height, LANES);
   }

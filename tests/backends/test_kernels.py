@@ -92,8 +92,8 @@ def calls(draw):
 
 @st.composite
 def wide_rgb_calls(draw):
-    """The CPU kernel's channels take turns of 128 columns, in strips of up to 2048."""
-    call, width = draw(calls()), draw(st.sampled_from([256, 257, 275, 391, 2070]))
+    """The CPU kernel's channels take turns of 128 columns, in strips of up to 1024."""
+    call, width = draw(calls()), draw(st.sampled_from([256, 257, 275, 391, 1050]))
     other = draw(st.sampled_from(["channels-last", "channels-last", "planar", "sliced"]))
     layouts = tuple(draw(st.permutations(["channels-last", other])))
     return {**call, "shape": (1, 3, draw(st.integers(27, 40)), width), "layouts": layouts}
