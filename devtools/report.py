@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import itertools
 import json
 import statistics
 import time
@@ -49,6 +50,7 @@ ROWS = {
     "torch_work": "torch fills, copies and syncs [0]",
     "python_us": "Python over an empty Function, us [50]",
     "python_and_ctypes_us": "  with ctypes' three launch calls",
+    "empty_us": "  the empty Function itself",
 }
 
 
@@ -155,10 +157,10 @@ class _Empty(torch.autograd.Function):
         return ctx.gradient, None
 
 
-def python_overhead(variant: Variant, calls_driver: bool = False) -> float:
-    """Microseconds more than an empty Function takes. All but the driver's launch call counts.
+def time_python(variant: Variant) -> dict[str, float]:
+    """Microseconds more than an empty Function takes, which shows how busy the machine is.
 
-    `calls_driver` counts ctypes' part of that call too, into a driver that runs nothing.
+    All but the driver's launch call counts; then ctypes' part of that too, into an idle driver.
     """
     x, y, axis = _images(32, 32, variant.interleaved)
     x.requires_grad_()
@@ -167,21 +169,27 @@ def python_overhead(variant: Variant, calls_driver: bool = False) -> float:
         lambda: photometric_loss(x, y, channel_axis=axis, backend="fused"),
         lambda: _Empty.apply(x, y),
     ]
-    times: list[list[float]] = [[], []]
+    times: list[list[float]] = [[], [], [], []]
     with _host(variant) as gpu:
         contenders[0]()
-        if not calls_driver:
-            gpu.kernels.context.driver.launch_kernel = lambda *arguments: 0
+        driver = gpu.kernels.context.driver
+        runs = list(itertools.product([lambda *_: 0, driver.launch_kernel], contenders))
         gpu.controls.standin_run_first_blocks(0)
         gpu.controls.standin_set_device(0)  # as torch leaves it
-        for _ in range(3000):
-            for loss, samples in zip(contenders, times, strict=True):
+        for _ in range(10000):
+            for samples, (launch, loss) in zip(times, runs, strict=True):
+                driver.launch_kernel = launch
                 start = time.perf_counter()
                 torch.autograd.grad(loss(), x, upstream)
-                samples.append(time.perf_counter() - start)
+                samples.append(1e6 * (time.perf_counter() - start))
         gpu.controls.standin_set_device(-1)
         gpu.controls.standin_run_first_blocks(-1)
-    return 1e6 * (statistics.median(times[0]) - statistics.median(times[1]))
+    alone, empty, calling, empty_again = map(statistics.median, times)
+    return {
+        "python_us": alone - empty,
+        "python_and_ctypes_us": calling - empty_again,
+        "empty_us": empty,
+    }
 
 
 def _column(compiler: Nvrtc, kernel: str, layout: str, size: int) -> dict[str, Any]:
@@ -202,8 +210,7 @@ def _column(compiler: Nvrtc, kernel: str, layout: str, size: int) -> dict[str, A
             "bytes_scaled": count_step(variant, band, 320, upstream=2)["bytes"],
             "bytes_uint8": count_step(variant._replace(y=torch.uint8), band, 320)["bytes"],
             "bytes_value": count_step(variant, band, 320, upstream=None)["bytes"],
-            "python_us": python_overhead(variant),
-            "python_and_ctypes_us": python_overhead(variant, calls_driver=True),
+            **time_python(variant),
         }
 
 

@@ -27,9 +27,11 @@ def _dynamo_is_compiling() -> bool:
 
 
 is_compiling = torch.compiler.is_compiling if VERSION >= (2, 3) else _dynamo_is_compiling
+# Quicker, and blind only to an export without dynamo, which brings its own tensors.
+_in_dynamo = torch.compiler.is_dynamo_compiling if VERSION >= (2, 3) else _dynamo_is_compiling
 _in_functorch = _first(torch._C, "_are_functorch_transforms_active")
 _in_dispatch_mode = _first(torch._C, "_len_torch_dispatch_stack", "_get_torch_dispatch_mode")
-_in_jit_trace = torch._C._get_tracing_state
+_in_jit_trace = torch._C._is_tracing
 _PLAIN_TENSORS = (torch.Tensor, torch.nn.Parameter)
 
 
@@ -42,7 +44,7 @@ def _must_see(*tensors: Any) -> bool:
 
 def is_traced(x: torch.Tensor, y: torch.Tensor) -> bool:
     """Whether a tracer, a dispatch mode or a tensor subclass has to see the call."""
-    if is_compiling():
+    if _in_dynamo():
         return True
     if (type(x) not in _PLAIN_TENSORS or type(y) not in _PLAIN_TENSORS) and _must_see(x, y):
         return True

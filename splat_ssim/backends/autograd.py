@@ -36,8 +36,10 @@ class FusedLoss(torch.autograd.Function):
         if torch.is_grad_enabled() or is_traced(upstream, upstream) or is_transformed():
             return (*reference.gradients(plan.request, x, y, mask, upstream, True, for_y), None)
         saved, ctx.saved = ctx.saved, None
-        if plan.strides != (x.stride(), y.stride(), () if mask is None else mask.stride()):
-            plan, saved = plan_for(plan.request, x, y, mask), None  # a saved-tensor hook's doing
+        if saved is None or not plan.saves_gradient:  # a saved-tensor hook may change the strides
+            strides = x.stride(), y.stride(), () if mask is None else mask.stride()
+            if strides != plan.strides:
+                plan, saved = plan_for(plan.request, x, y, mask), None
         dx, dy = plan.backward((x, y, mask), saved, upstream, False), None
         if for_y:  # the loss is symmetric, so this is x's gradient with the two swapped
             dy = plan_for(plan.request, y, x, mask).backward((y, x, mask), None, upstream, False)

@@ -126,6 +126,8 @@ def empty_terms(request: Request, x: Tensor) -> Terms:
 class Plan:
     """A device's kernels, set up for one request and images of given sizes, strides and dtypes."""
 
+    saves_gradient = True  # so backward reads no image, unless nothing was saved
+
     def __init__(self, request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> None:
         self.request, self.shape = request, request.planes(x).shape
         self.mask_strides = () if mask is None else mask.stride()

@@ -90,6 +90,8 @@ class _CudaPlan(Plan):
 class SavedMapsPlan(_CudaPlan):
     """Forward saves three maps, and backward blurs them."""
 
+    saves_gradient = False
+
     def __init__(self, context: Context, functions: Functions, *arguments: Any) -> None:
         super().__init__(context, functions, *arguments)
         self._like_saved = self._like_value.new_empty(()).expand(saved_size(self.shape))
