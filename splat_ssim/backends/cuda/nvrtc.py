@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import re
+import sys
 from ctypes import POINTER, byref, c_char_p, c_int, c_size_t, c_void_p
 from pathlib import Path
-from typing import Any
+from typing import Any, Iterator
 
 import torch
 
@@ -35,6 +36,21 @@ SIGNATURES: dict[str, list[Any]] = {
 
 def _strings(texts: list[str]) -> ctypes.Array[c_char_p]:
     return (c_char_p * len(texts))(*(text.encode() for text in texts))
+
+
+@contextlib.contextmanager
+def _keeping_the_locale() -> Iterator[None]:
+    """NVRTC 11 leaves its caller's thread in the C locale, in which `open` reads ASCII alone."""
+    if sys.platform != "linux":
+        yield
+        return
+    use = ctypes.CDLL(None).uselocale
+    use.argtypes, use.restype = [c_void_p], c_void_p
+    before = use(None)
+    try:
+        yield
+    finally:
+        use(before)
 
 
 class Nvrtc:
@@ -128,7 +144,8 @@ class Nvrtc:
             _strings(list(headers)),
         )
         try:
-            failed = self._library.nvrtcCompileProgram(program, len(options), _strings(options))
+            with _keeping_the_locale():
+                failed = self._library.nvrtcCompileProgram(program, len(options), _strings(options))
             log = self._fetch("ProgramLog", program).rstrip(b"\0\n").decode(errors="replace")
             if failed:
                 raise KernelError(f"NVRTC {self.version} could not compile the kernel:\n{log}")

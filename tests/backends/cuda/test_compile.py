@@ -1,6 +1,7 @@
 """The real compilers and headers, the library finder and the compile cache."""
 
 import ctypes
+import locale
 import re
 import subprocess
 import sys
@@ -53,6 +54,22 @@ def test_machine_code_for_a_known_card_and_ptx_for_a_newer_one(architecture, sta
     compiler = Nvrtc.find(11)
     options = compiler.options(compiler.target(architecture)) + source.defines(EVERY_VARIANT[0])
     assert compiler.compile(source.sources(EVERY_VARIANT[0]), options).startswith(start)
+
+
+@pytest.mark.toolchain
+def test_compiling_leaves_the_encoding_of_the_users_files():
+    def encodings_around_a_compile():
+        before = locale.nl_langinfo(locale.CODESET)
+        Nvrtc.find(11)
+        return before, locale.nl_langinfo(locale.CODESET)
+
+    usual = locale.setlocale(locale.LC_CTYPE)
+    locale.setlocale(locale.LC_CTYPE, "C.UTF-8")
+    try:
+        with ThreadPoolExecutor(1) as fresh_thread:
+            assert fresh_thread.submit(encodings_around_a_compile).result() == ("UTF-8", "UTF-8")
+    finally:
+        locale.setlocale(locale.LC_CTYPE, usual)
 
 
 @pytest.mark.toolchain
