@@ -4,7 +4,9 @@ source "$(dirname "$0")/environment.sh"
 install --requirement requirements-test.txt
 "$python" -m ruff check .
 "$python" -m ruff format --check --quiet .
-"$python" -m mypy
+"$python" -m mypy &
+types=$!
 "$python" -c 'from importlinter.cli import lint_imports_command as check; check()' --no-logo
 # Two workers share the cores, so neither's idle OpenMP threads may spin.
 OMP_WAIT_POLICY=passive "$python" -m pytest -q -n 2 --dist worksteal "$@"
+wait $types

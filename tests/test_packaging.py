@@ -31,7 +31,12 @@ def run_installed(tmp_path, *arguments):
 
 
 def test_the_wheel_trains_the_demo(tmp_path):
-    names = install(tmp_path)
+    """Built by a compiler that knows no AVX, which leaves the baseline and is quick."""
+    compiler = tmp_path / "compiler"
+    compiler.write_text('#!/bin/sh\ncase "$*" in *-mavx*) exit 1;; esac\nexec g++ "$@"\n')
+    compiler.chmod(0o755)
+    names = install(tmp_path, CC=str(compiler), CXX=str(compiler))
+    assert sum(name.endswith(".so") for name in names) == 2
     assert {
         "splat_ssim/_cuda/forward.cu",
         "splat_ssim/_include/problem.h",

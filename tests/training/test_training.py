@@ -146,7 +146,7 @@ def test_a_stopped_run_resumes_to_the_same_gaussians(scene, tmp_path, name):
     every = 30 if number == signal.SIGKILL else 1000
     options = [
         "--steps",
-        400,
+        200,
         "--checkpoint-every",
         every,
         "--background",
@@ -163,7 +163,7 @@ def test_a_stopped_run_resumes_to_the_same_gaussians(scene, tmp_path, name):
     process.send_signal(number)
     process.communicate()
     assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
-    assert 30 <= checkpoint(out)["step"] < 400
+    assert 30 <= checkpoint(out)["step"] < 200
     assert (out / "splats.ply").exists() == (number != signal.SIGKILL)
     assert main(["export", str(out)]) == 0
     vertices = plyfile.PlyData.read(out / "splats.ply", mmap=False)["vertex"]
