@@ -109,10 +109,15 @@ template <int... PICKS> struct InQuads {
   }
 };
 
-// An array as the function of a row's number that transposes, blurs and writers take.
-INLINE auto rows_of(const Floats* rows) {
-  return [rows](int i) INLINED { return rows[i]; };
-}
+// A block of floats, in an image or in an array, as the function of a row's number that transposes,
+// blurs and writers take.
+struct Rows {
+  float* first;
+  i64 pitch;
+
+  Rows(const void* first, i64 pitch = LANES) : first((float*)first), pitch(pitch) {}
+  INLINE Floats operator()(int i) const { return load<Floats>(first + i * pitch); }
+};
 
 struct FourRows { Floats rows[4]; };
 

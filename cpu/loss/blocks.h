@@ -36,15 +36,6 @@ template <int STRIDE, class T> INLINE Bits gather(const T* from) {
 
 INLINE int pixel_bytes(int format) { return format == FLOAT32 ? 4 : format == FLOAT16 || format == BFLOAT16 ? 2 : 1; }
 
-// A block of floats, in an image or in an array.
-struct Rows {
-  float* first;
-  i64 pitch;
-
-  Rows(const void* first, i64 pitch = LANES) : first((float*)first), pitch(pitch) {}
-  INLINE Floats operator()(int i) const { return load<Floats>(first + i * pitch); }
-};
-
 // One plane of an image, padded without end, at the LANES rows from `top`.
 class BlockReader {
  public:

@@ -30,5 +30,5 @@ template <class At, class Put> INLINE void blur_block(const Window& taps, At at,
 template <class At> INLINE void blur_and_turn(const Window& taps, At at, Floats* to) {
   Floats blurred[LANES];
   blur_block(taps, at, [&](int i, Floats v) INLINED { blurred[i] = v; });
-  transpose(rows_of(blurred), to);
+  transpose(Rows(blurred), to);
 }

@@ -82,7 +82,7 @@ void spread(const Image& gradient, const Image& coarse_gradient, const Image& up
           left[i] = scale * left[i] + shuffle<Doubled<0>>(share, share);
           right[i] = scale * right[i] + shuffle<Doubled<1>>(share, share);
         }
-        out.write(x, rows_of(left)), out.write(x + LANES, rows_of(right));
+        out.write(x, Rows(left)), out.write(x + LANES, Rows(right));
       }
     }
   });

@@ -161,8 +161,8 @@ template <bool MASKED, bool BACKWARD> class Sweep {
       blur_and_turn(p.window, [&](int i) INLINED { return weighted(i) * f[i]; }, to[2 + which]);
     }
     if constexpr (MASKED) {
-      blur_and_turn(p.window, rows_of(m), to[4]);
-      transpose(rows_of(m + RADIUS), to[5]);
+      blur_and_turn(p.window, Rows(m), to[4]);
+      transpose(Rows(m + RADIUS), to[5]);
     }
   }
 
@@ -175,7 +175,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     const bool is_map = !PLAIN && p.reduction == MAP;
     if (is_map && BACKWARD) {
       upstream.read(left - margin, values);
-      transpose(rows_of(values), upstream_weights);
+      transpose(Rows(values), upstream_weights);
     }
     auto& to = maps[j & (RING - 1)];
     const Centre centre = plane.centre;
@@ -211,8 +211,8 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     if (any(squares > MAX_CANCELLATION * c2) && is_lost(blurred)) lost.add(plane.image, plane.channel, top + RADIUS, left);
     else dssim_sum += sum;
     if (is_map && !BACKWARD) {
-      transpose(rows_of(values), blurred[0]);
-      out.write(left - margin, rows_of(blurred[0]));
+      transpose(Rows(values), blurred[0]);
+      out.write(left - margin, Rows(blurred[0]));
     }
   }
 
@@ -235,7 +235,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   INLINE void finish_gradient(int j) {
     Floats blurred[3][LANES];
     for (int which = 0; which < 3; ++which)
-      blur_block(p.window, rows_of(windows.maps[which].at(j)), [&](int i, Floats v) INLINED { blurred[which][i] = v; });
+      blur_block(p.window, Rows(windows.maps[which].at(j)), [&](int i, Floats v) INLINED { blurred[which][i] = v; });
     const int left = left_of(j);
     if (p.padding == REFLECT && !(is_interior(top, p.height, 0) && is_interior(left, p.width, 0))) {
       Floats columns;
