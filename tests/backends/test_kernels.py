@@ -151,10 +151,14 @@ def test_any_call(device, call):
     check_call(call, device)
 
 
-@QUICK
-@given(calls() | wide_rgb_calls())
-def test_any_call_on_each_instruction_set(cpu_build, call):
-    check_call(call, torch.device("cpu"))
+def check_random_cpu_calls():
+    for strategy, count in ((calls(), QUICK.max_examples), (wide_rgb_calls(), 35)):
+        check = given(strategy)(lambda call: check_call(call, torch.device("cpu")))
+        settings(QUICK, max_examples=count)(check)()
+
+
+def test_any_call_on_each_instruction_set(cpu_build):
+    check_random_cpu_calls()
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -7,24 +7,17 @@ import subprocess
 from pathlib import Path
 
 import pytest
-import torch
-from hypothesis import given
 
 from devtools.host.build import shared_library
 from splat_ssim.backends.cpu import library
 from splat_ssim.backends.request import MAP, VALID
-from tests.backends.test_kernels import QUICK, calls, check_call, wide_rgb_calls
+from tests.backends.test_kernels import check_random_cpu_calls
 
 pytestmark = pytest.mark.toolchain
 
 ROOT = Path(__file__).parents[3]
 UNITS = ["cpu/loss/ssim.cpp", "cpu/runtime.cpp"]
 FLAGS = "-std=c++17 -O2 -ffp-contract=fast -fno-strict-aliasing -pthread -Icpu -Iinclude"
-
-
-def check_random_calls():
-    check = given(calls() | wide_rgb_calls())(lambda call: check_call(call, torch.device("cpu")))
-    QUICK(check)()
 
 
 def test_sixteen_lanes_on_threads_of_our_own(monkeypatch):
@@ -34,7 +27,7 @@ def test_sixteen_lanes_on_threads_of_our_own(monkeypatch):
     flags = ["-Og", "-Icpu", "-Iinclude", "-DLANES=16", "-Wno-psabi", "-fvisibility=hidden"]
     loaded = ctypes.CDLL(shared_library(sources, UNITS, flags, ["-pthread"]))
     monkeypatch.setattr(library, "best", lambda name: loaded)
-    check_random_calls()
+    check_random_cpu_calls()
 
 
 @pytest.mark.skipif(not shutil.which("clang++"), reason="needs clang++")
@@ -45,7 +38,7 @@ def test_clang(tmp_path, monkeypatch):
     subprocess.run([*command, "-shared", "-o", tmp_path / "loss.so"], cwd=ROOT, check=True)
     loaded = library.load(str(tmp_path / "loss.so"))
     monkeypatch.setattr(library, "best", lambda name: loaded)
-    check_random_calls()
+    check_random_cpu_calls()
 
 
 def extents(p):
@@ -82,4 +75,4 @@ def test_neon(tmp_path, monkeypatch):
                 ctypes.memmove(at, remote.stdout.read(size), size)
 
         monkeypatch.setattr(library, "call", call)
-        check_random_calls()
+        check_random_cpu_calls()
