@@ -144,7 +144,9 @@ INLINE void write_gradient(const Problem& p, const Line& to, int y, Scales scale
     const Sample s = sample(r);
     const float4 m = maps(r);
     const float d = s.d + centre.d, of_ssim = m.x + s.u * m.y + s.d * m.z;
-    const float sum = SAVES_SIGNS ? with_sign_of(scale * of_ssim, d) : scale * of_ssim + times_sign(scales.l1, d);
+    // Only the saved-maps kernels, which reach less far, are given the upstreams here.
+    const float first_term = REACH < HALO ? weighed(scale, of_ssim) : scale * of_ssim;
+    const float sum = SAVES_SIGNS ? with_sign_of(first_term, d) : first_term + times_sign(scales.l1, d);
     to.at<typename Storage<FORMAT>::type>(y + r) = encode<FORMAT>(!MASKED ? sum : s.weight == 0 ? 0 : s.weight * sum);
     done(d);
   };

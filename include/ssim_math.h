@@ -56,6 +56,9 @@ INLINE float times_sign(float k, float v) {  // 0 for 0
   return v == 0 ? 0 : same_bits<float>(same_bits<unsigned>(k) ^ (same_bits<unsigned>(v) & 0x80000000u));
 }
 
+// A term that the loss does not use adds nothing to the gradient, even where its own is NaN.
+template <class F> INLINE F weighed(float scale, F term) { return scale == 0 ? F{} : scale * term; }
+
 // For two terms, a saved gradient of SSIM has the sign of x - y in its two lowest bits, which costs it
 // 4e-7 of its value. They are the two highest bits of -2.0f, 0.0f or 2.0f. U is F's unsigned twin.
 template <class F, class U> INLINE F with_sign(U gradient, U doubled_sign) { return same_bits<F>((gradient & ~3u) | doubled_sign >> 30); }
@@ -69,7 +72,7 @@ INLINE float with_sign_of(float gradient, float difference) {
 // The gradient of both terms, from one that was saved with its sign.
 INLINE float both_terms(float saved, Scales scales) {
   const unsigned bits = same_bits<unsigned>(saved);
-  return scales.dssim * without_sign<float>(bits) + scales.l1 * sign_in<float>(bits);
+  return weighed(scales.dssim, without_sign<float>(bits)) + scales.l1 * sign_in<float>(bits);
 }
 
 struct Pixel { float x, y, weight; };  // all 0 where the mask hides it

@@ -95,6 +95,16 @@ def is_transformed() -> bool:
     return _in_functorch() or getattr(forward_ad, "_current_level", -1) >= 0
 
 
+def _always() -> bool:
+    return True
+
+
+# Within a backward pass: whether it was given `retain_graph`. True if torch cannot tell.
+is_retaining_graph: Callable[[], bool] = (
+    _private(torch._C._autograd, "_get_current_graph_task_keep_graph") or _always
+)
+
+
 def writes_to(tensor: torch.Tensor) -> int | None:
     """How often a tensor has been written in place; None if torch does not count that for it."""
     return None if tensor.is_inference() else getattr(tensor, "_version", None)

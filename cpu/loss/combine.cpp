@@ -13,7 +13,7 @@ void combine_run(const float* saved, float* gradient, i64 count, Scales scales) 
   i64 i = 0;
   for (; i + LANES <= count; i += LANES) {
     const Bits packed = load<Bits>(saved + i);
-    store(gradient + i, scales.dssim * without_sign<Floats>(packed) + scales.l1 * sign_in<Floats>(packed));
+    store(gradient + i, weighed(scales.dssim, without_sign<Floats>(packed)) + scales.l1 * sign_in<Floats>(packed));
   }
   for (; i < count; ++i) gradient[i] = both_terms(saved[i], scales);
 }

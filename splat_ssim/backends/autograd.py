@@ -13,18 +13,11 @@ from torch import Tensor
 from .. import _torch_versions as versions
 from . import reference
 from .devices import plan_for
-from .plan import Plan, with_memory
+from .plan import Plan, needs_torch, with_memory
 from .problem import Images
 from .request import Terms, Upstreams
 
 Context = Any  # torch's `ctx`, which takes any attribute
-VALUE, L1 = Upstreams._fields
-
-
-class BackwardPasses:
-    """Counts those that have reached the kernels. The swap tells by it that a step has ended."""
-
-    count = 0
 
 
 def _forward(ctx: Context, images: Images, plan: Plan) -> Terms:
@@ -32,30 +25,58 @@ def _forward(ctx: Context, images: Images, plan: Plan) -> Terms:
     # gradient, which autograd would otherwise copy. A second backward then starts from scratch.
     terms, ctx.saved = plan.forward(images, save=plan.request.expect_backward)
     ctx.plan = plan
+    ctx.needs_images = not plan.saves_gradient or images.mask is not None or images.y.requires_grad
+    ctx.kept_images = None
+    ctx.listener = None  # the swap may set a function, which gets each backward pass's upstreams
     ctx.save_for_backward(*images)
     return terms
 
 
-def _is_recorded(upstream: Tensor) -> bool:
-    """Whether this backward pass is itself differentiated or traced, which no kernel can be."""
-    is_traced = versions.is_traced(upstream, upstream)
-    return torch.is_grad_enabled() or is_traced or versions.is_transformed()
+def _writes_to(images: Images) -> list[int | None]:
+    return [versions.writes_to(each) for each in images if each is not None]
 
 
-def _readable(upstream: Tensor | None) -> Tensor | None:
-    return None if upstream is None else with_memory(upstream)
+def _keep_images(ctx: Context) -> None:
+    """Holds them beyond this backward pass, at whose end autograd may free them."""
+    try:
+        images = Images(*ctx.saved_tensors)
+    except RuntimeError:  # they have been written, which matters only to a pass that reads them
+        return
+    ctx.kept_images = images, _writes_to(images)
+
+
+def _images_of(ctx: Context) -> Images:
+    if ctx.kept_images is None:
+        return Images(*ctx.saved_tensors)
+    images, writes = ctx.kept_images
+    if _writes_to(images) != writes:
+        raise RuntimeError(
+            "an image was modified by an in-place operation between the backward passes of "
+            "L1 and of SSIM"
+        )
+    return images
 
 
 def _gradients(
-    ctx: Context, images: Images, upstreams: Upstreams, keep: bool
-) -> tuple[Tensor, Tensor | None]:
-    """x's gradient by the kernels, and y's if it wants one. `keep` leaves what forward saved."""
+    ctx: Context, upstreams: Upstreams, keep: bool
+) -> tuple[Tensor | None, Tensor | None]:
+    """x's gradient, and y's if it wants one. `keep` leaves what forward saved."""
     plan, saved = ctx.plan, ctx.saved
+    if ctx.listener is not None:
+        ctx.listener(upstreams)
+    if needs_torch(upstreams):
+        for_y = ctx.needs_input_grad[1]
+        return reference.gradients(plan.request, _images_of(ctx), upstreams, True, for_y)
+
     if not keep:
         ctx.saved = None
-    upstreams = Upstreams(_readable(upstreams.value), _readable(upstreams.l1))
-    reads_images = saved is None or not plan.saves_gradient or images.mask is not None
-    if reads_images and images.strides() != plan.strides:  # a saved-tensor hook has moved them
+    upstreams = Upstreams(with_memory(upstreams.value), with_memory(upstreams.l1))
+    if saved is not None and not ctx.needs_images:
+        # This reads no image, so the trainer may have used their buffers again meanwhile.
+        return plan.finish(saved, None, upstreams, keep), None
+
+    images = _images_of(ctx)
+    if images.strides() != plan.strides:  # a saved-tensor hook has moved them
         plan, saved = plan_for(plan.request, images), None
     dx = plan.backward(images, saved, upstreams, keep)
     if not ctx.needs_input_grad[1]:
@@ -82,21 +103,15 @@ class FusedLoss(torch.autograd.Function):
     def backward(ctx: Context, upstream: Tensor | None, *_: None) -> tuple[Tensor | None, ...]:
         if upstream is None:
             return None, None, None, None
-        BackwardPasses.count += 1
-        images, upstreams = Images(*ctx.saved_tensors), Upstreams(upstream)
-        if _is_recorded(upstream):
-            for_y = ctx.needs_input_grad[1]
-            dx, dy = reference.gradients(ctx.plan.request, images, upstreams, True, for_y)
-        else:
-            dx, dy = _gradients(ctx, images, upstreams, keep=False)
+        dx, dy = _gradients(ctx, Upstreams(upstream), keep=False)
         return dx, dy, None, None
 
 
 class TwoTerms(torch.autograd.Function):
     """The value and L1, both with a gradient, and SSIM detached.
 
-    Two separate nodes could each have a backward pass of its own without `retain_graph`, and so may
-    these two outputs. While `ctx.awaited` names one that has had none, all that it needs is kept.
+    Two separate nodes could each have backward passes of their own, and so may these two outputs.
+    Once they have come apart, all that they need is kept until both have had their last.
     """
 
     @staticmethod
@@ -107,58 +122,28 @@ class TwoTerms(torch.autograd.Function):
         assert l1 is not None and ssim is not None
         ctx.mark_non_differentiable(ssim)
         ctx.set_materialize_grads(False)
-        ctx.awaited = {VALUE, L1}
-        ctx.has_had_backward = False
-        ctx.kept_images = None
-        ctx.needs_images = not plan.saves_gradient or mask is not None or ctx.needs_input_grad[1]
+        ctx.has_both_in_use = True  # the swap holds one back until the trainer asks for it
+        ctx.unfinished = None  # once they have come apart: the terms that may come again
         return value, l1, ssim
 
     @staticmethod
     def backward(
         ctx: Context, upstream: Tensor | None, l1_upstream: Tensor | None, _: None
     ) -> tuple[Tensor | None, ...]:
-        upstreams = Upstreams(upstream, l1_upstream)
-        given = {name: each for name, each in upstreams._asdict().items() if each is not None}
-        if not given:
+        if upstream is None and l1_upstream is None:
             return None, None, None, None
-        BackwardPasses.count += 1
-        ctx.has_had_backward = True
-        ctx.awaited.difference_update(given)
-        keep = bool(ctx.awaited)
+        upstreams = Upstreams(upstream, l1_upstream)
+        is_alone = upstream is None or l1_upstream is None
+        if is_alone and ctx.has_both_in_use and ctx.unfinished is None:
+            ctx.unfinished = {0, 1}
+            _keep_images(ctx)
+        if ctx.unfinished and not versions.is_retaining_graph():
+            ctx.unfinished -= {term for term, each in enumerate(upstreams) if each is not None}
 
-        dx: Tensor | None
-        if any(_is_recorded(each) for each in given.values()):
-            images, for_y = _images_for(ctx, keep), ctx.needs_input_grad[1]
-            dx, dy = reference.gradients(ctx.plan.request, images, upstreams, True, for_y)
-        elif ctx.needs_images or ctx.saved is None:
-            dx, dy = _gradients(ctx, _images_for(ctx, keep), upstreams, keep)
-        else:
-            # This reads no image, so as with torch's own L1 they may have been written meanwhile.
-            readable = Upstreams(_readable(upstream), _readable(l1_upstream))
-            dx, dy = ctx.plan.finish(ctx.saved, None, readable, keep), None
-            if not keep:
-                ctx.saved = None
+        dx, dy = _gradients(ctx, upstreams, keep=bool(ctx.unfinished))
+        if not ctx.unfinished:
+            ctx.kept_images = None
         return dx, dy, None, None
-
-
-def _images_for(ctx: Context, keep: bool) -> Images:
-    """A backward pass frees the saved tensors, so they are kept here for the other term's."""
-    if ctx.kept_images is None:
-        images = Images(*ctx.saved_tensors)
-        writes = _writes_to(images)
-    else:
-        images, writes = ctx.kept_images
-        if _writes_to(images) != writes:
-            raise RuntimeError(
-                "an image was modified by an in-place operation between the backward passes of "
-                "L1 and of SSIM"
-            )
-    ctx.kept_images = (images, writes) if keep else None
-    return images
-
-
-def _writes_to(images: Images) -> list[int | None]:
-    return [versions.writes_to(each) for each in images if each is not None]
 
 
 _apply_fused_loss = versions.direct_apply(FusedLoss)

@@ -2,16 +2,37 @@
 
 from __future__ import annotations
 
+from typing import Iterable, Optional, TypeVar
+
 import torch
 from torch import Tensor
 
+from .. import _torch_versions as versions
 from .problem import Images, Problem, image_of, problem_of, upstream_of
 from .request import MAP, Request, Terms, Upstreams, is_interleaved
 
+MaybeTensor = TypeVar("MaybeTensor", Tensor, Optional[Tensor])
 
-def with_memory(upstream: Tensor) -> Tensor:
+
+def needs_torch(upstreams: Iterable[Tensor | None]) -> bool:
+    """Whether a backward pass is itself differentiated, traced or batched, as no kernel can be."""
+    if torch.is_grad_enabled() or versions.is_transformed():
+        return True
+    for upstream in upstreams:
+        if upstream is None:
+            continue
+        if versions.is_traced(upstream, upstream):
+            return True
+        try:
+            upstream.data_ptr()
+        except RuntimeError:  # `is_grads_batched` hands over a tensor that stands for several
+            return True
+    return False
+
+
+def with_memory(upstream: MaybeTensor) -> MaybeTensor:
     """Some of torch's backward passes give a tensor of zeros that has no memory to be read."""
-    if upstream.data_ptr() != 0:
+    if upstream is None or upstream.data_ptr() != 0:
         return upstream
     return torch.zeros((), dtype=upstream.dtype, device=upstream.device).expand(upstream.shape)
 

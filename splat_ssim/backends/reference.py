@@ -228,7 +228,7 @@ def evaluate(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Ter
 def gradients(
     request: Request, images: Images, upstreams: Upstreams, for_x: bool, for_y: bool
 ) -> tuple[Tensor | None, Tensor | None]:
-    """x's and y's, as wanted, for a backward pass that is itself recorded or traced."""
+    """x's and y's, as wanted, for a backward pass that is itself recorded, traced or batched."""
     create_graph = torch.is_grad_enabled()
     with torch.enable_grad():
         # As views they are two tensors, even if the caller passed one twice.

@@ -125,6 +125,45 @@ def test_an_image_written_between_two_backward_passes_is_refused_if_they_read_it
         score.backward()
 
 
+@pytest.mark.parametrize("masked", [False, True])
+def test_l1_alone_is_not_given_ssims_nan(device, masked):
+    x, y = pair(device)
+    y[0, 0, 9, 9] = torch.inf
+    mask = torch.ones(21, 37, device=device) if masked else None
+    gradient = gradient_of(lambda x, y: fused(x, y, mask=mask)[0], x, y)
+    torch.testing.assert_close(gradient, (x - y).sign() / x.numel())
+
+
+def test_each_terms_gradient_and_then_one_of_them_again(device):
+    x, y = pair(device)
+    l1, score = fused(x.requires_grad_(), y)
+    torch.autograd.grad(l1, x)
+    first = torch.autograd.grad(score, x, retain_graph=True)[0]
+    torch.testing.assert_close(torch.autograd.grad(score, x)[0], first)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda x, y, **options: torch.stack(S.l1_and_ssim(x, y, **options)),
+        partial(S.photometric_loss, reduction="image"),
+        partial(S.ms_ssim, weights=(0.5, 0.5), window=S.Window(5)),
+    ],
+    ids=["two terms", "one", "MS-SSIM"],
+)
+def test_a_batch_of_gradients_at_once(device, loss):
+    x, y = pair(device)
+
+    def jacobian(backend, vectorize):
+        def of_gain(gain):
+            return loss(gain * x, y, backend=backend)
+
+        gain = torch.full((3, 1, 1), 0.9, device=device)
+        return torch.autograd.functional.jacobian(of_gain, gain, vectorize=vectorize)
+
+    assert relative_error(jacobian("fused", True), jacobian("torch", False)) < 1e-4
+
+
 def test_a_second_derivative(device):
     def penalty(terms):
         def loss(x, y):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import reference
-from ..plan import Plan, with_memory
+from ..plan import Plan, needs_torch, with_memory
 from ..problem import Images, image_of, upstream_of
 from . import library
 from .kernels import CpuPlan
@@ -43,10 +43,14 @@ class PyramidStep(torch.autograd.Function):
     ) -> tuple[Tensor | None, ...]:
         x, y = ctx.saved_tensors
         gradient, ctx.saved_gradient = ctx.saved_gradient, None
-        if torch.is_grad_enabled():  # second derivatives come from the reference
-            value = reference.evaluate(ctx.request, x, y, None).value
-            outputs = value, reference.halve(x.float(), ctx.pad_odd)
-            (gradient,) = torch.autograd.grad(outputs, x, (upstream, coarse), create_graph=True)
+        if needs_torch((upstream, coarse)):
+            create_graph = torch.is_grad_enabled()
+            with torch.enable_grad():
+                value = reference.evaluate(ctx.request, x, y, None).value
+                outputs = value, reference.halve(x.float(), ctx.pad_odd)
+            (gradient,) = torch.autograd.grad(
+                outputs, x, (upstream, coarse), create_graph=create_graph
+            )
             return gradient, None, None, None, None
         if gradient is None:  # an earlier backward pass has given it away
             images = Images(x, y)
