@@ -5,9 +5,11 @@ from __future__ import annotations
 import contextlib
 import functools
 import importlib
+import os
 import re
 import sys
 import threading
+from types import FrameType
 from typing import Any, Callable, ContextManager, Dict, Iterator, Tuple, TypeVar, cast
 
 import torch
@@ -40,7 +42,7 @@ _in_functorch = _private(torch._C, "_are_functorch_transforms_active") or _never
 _in_dispatch_mode = (
     _private(torch._C, "_len_torch_dispatch_stack", "_get_torch_dispatch_mode") or _never
 )
-_PLAIN_TENSORS = (torch.Tensor, torch.nn.Parameter)
+PLAIN_TENSORS = (torch.Tensor, torch.nn.Parameter)
 
 
 def _why_we_cannot_tell() -> str:
@@ -72,7 +74,7 @@ def is_traced(x: torch.Tensor, y: torch.Tensor) -> bool:
     """Whether a tracer, a dispatch mode or a tensor subclass has to see the call."""
     if _in_dynamo():
         return True
-    is_subclass = type(x) not in _PLAIN_TENSORS or type(y) not in _PLAIN_TENSORS
+    is_subclass = type(x) not in PLAIN_TENSORS or type(y) not in PLAIN_TENSORS
     if is_subclass and _needs_operators(x, y):
         return True
     # The dispatcher also resolves a lazily negated view, whose memory lacks the sign.
@@ -116,8 +118,21 @@ def owner_of(tensor: torch.Tensor) -> torch.Tensor:
     return tensor if base is None else base
 
 
-def may_have_hooks(tensor: torch.Tensor) -> bool:
-    return bool(getattr(tensor, "_backward_hooks", True))
+_CHECKPOINT_FILE = os.path.join(os.path.dirname(torch.__file__), "utils", "checkpoint.py")
+_saved_tensor_hooks = _private(torch._C._autograd, "_top_saved_tensors_default_hooks")
+
+
+def is_checkpointing() -> bool:
+    """Whether activation checkpointing may run this call twice. It goes by hooks on saved tensors.
+
+    Where torch does not tell of those, this looks at who is calling.
+    """
+    if _saved_tensor_hooks is not None:
+        return _saved_tensor_hooks(True) is not None
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None and frame.f_code.co_filename != _CHECKPOINT_FILE:
+        frame = frame.f_back
+    return frame is not None
 
 
 def is_profiling() -> bool:
@@ -217,7 +232,7 @@ def _indexing_made_visible() -> Iterator[None]:
     tensor_class: Any = torch.Tensor
 
     def __getitem__(tensor: torch.Tensor, index: object) -> torch.Tensor:
-        if type(tensor) in _PLAIN_TENSORS and torch.overrides.has_torch_function((tensor,)):
+        if type(tensor) in PLAIN_TENSORS and torch.overrides.has_torch_function((tensor,)):
             return torch.overrides.handle_torch_function(__getitem__, (tensor,), tensor, index)
         return tensor_class.__base__.__getitem__(tensor, index)
 

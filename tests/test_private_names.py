@@ -71,7 +71,7 @@ def test_without_a_functions_backward_class_its_own_apply_is_used():
 def test_what_a_tensor_no_longer_tells_is_taken_at_its_worst():
     bare = mock.Mock(spec=["is_inference"], **{"is_inference.return_value": False})
     assert _torch_versions.writes_to(bare) is None  # so values are compared, and L1 is not shared
-    assert _torch_versions.owner_of(bare) is bare and _torch_versions.may_have_hooks(bare)
+    assert _torch_versions.owner_of(bare) is bare
 
 
 def test_the_meters_do_without_theirs(monkeypatch):

@@ -27,7 +27,7 @@ def _forward(ctx: Context, images: Images, plan: Plan) -> Terms:
     ctx.plan = plan
     ctx.needs_images = not plan.saves_gradient or images.mask is not None or images.y.requires_grad
     ctx.kept_images = None
-    ctx.listener = None  # the swap may set a function, which gets each backward pass's upstreams
+    ctx.listener = None  # the swap may set a function, to be told of each backward pass
     ctx.save_for_backward(*images)
     return terms
 
@@ -63,7 +63,7 @@ def _gradients(
     """x's gradient, and y's if it wants one. `keep` leaves what forward saved."""
     plan, saved = ctx.plan, ctx.saved
     if ctx.listener is not None:
-        ctx.listener(upstreams)
+        ctx.listener(ctx, upstreams)
     if needs_torch(upstreams):
         for_y = ctx.needs_input_grad[1]
         return reference.gradients(plan.request, _images_of(ctx), upstreams, True, for_y)

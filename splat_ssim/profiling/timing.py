@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import statistics
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Iterator, NamedTuple, Optional, Tuple
+from typing import NamedTuple, Optional, Tuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..support.gpus import without_tf32
 from .contenders import COMPILING, OURS, Contender, Score, contenders
 from .meters import Timing, peak_megabytes, time_call
 
@@ -106,23 +106,10 @@ def _admit(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: floa
     if contender.expected:
         ours = call(contender.expected, x, y)
         if _disagreement(answers[0], ours):
-            with _without_tf32():
+            # TF32 is no reason to drop a peer: it is checked without, and timed as users run it.
+            with without_tf32():
                 note = _disagreement(call(contender.run, x, y), ours)
     return Result(contender.name, peak_mb=None if note else peak, note=note)
-
-
-@contextlib.contextmanager
-def _without_tf32() -> Iterator[None]:
-    """By default cuDNN may round a convolution's inputs to 10 bits, which ruins SSIM's variances.
-
-    That is no reason to drop a peer: it is checked without, and timed as its users run it.
-    """
-    before = torch.backends.cudnn.allow_tf32
-    torch.backends.cudnn.allow_tf32 = False
-    try:
-        yield
-    finally:
-        torch.backends.cudnn.allow_tf32 = before
 
 
 def _disagreement(theirs: Answer, ours: Answer) -> str:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import linecache
 from typing import Any, Callable
 
 import torch
 from torch import Tensor
 
 from ..backends.request import KernelError
+from ..swap.adoption import adopt_functions
 from ..swap.report import KERNEL, report
-from ..swap.wrappers import wrap_functions
 
 # As text, because the swap never touches code that lies within this package.
 SOURCE = """
@@ -31,6 +32,7 @@ def ssim(render, target):
 def loss(render, target):
     return 0.8 * l1_loss(render, target) + 0.2 * (1 - ssim(render, target))
 """
+FILE_NAME = "<trainer>"
 # One step is watched, and the next shows that SSIM follows L1. The third is as all later ones.
 SETTLING_STEPS = 3
 
@@ -38,8 +40,10 @@ SETTLING_STEPS = 3
 def swapped_loss(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     """The loss as it runs once the swap has settled, for images of this batch size and device."""
     namespace: dict[str, Any] = {"__name__": "trainer"}
-    exec(compile(SOURCE, "<trainer>", "exec"), namespace)
-    wrap_functions(namespace)
+    # The swap finds an L1 in the source, which it asks linecache for.
+    linecache.cache[FILE_NAME] = len(SOURCE), None, SOURCE.splitlines(keepends=True), FILE_NAME
+    exec(compile(SOURCE, FILE_NAME, "exec", dont_inherit=True), namespace)
+    adopt_functions(namespace)
     loss = namespace["loss"]
 
     before = report.calls[KERNEL]

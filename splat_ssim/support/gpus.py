@@ -1,13 +1,16 @@
-"""Which GPUs torch can really use. `device_count()` also counts those that it cannot."""
+"""Which GPUs torch can really use, and how it computes on them."""
 
 from __future__ import annotations
 
+import contextlib
 import warnings
+from typing import Any, Iterator
 
 import torch
 
 
 def gpu_count() -> int:
+    """`device_count()` also counts those that torch cannot use."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # `why_unusable` says it better
         return torch.cuda.device_count() if torch.cuda.is_available() else 0
@@ -30,3 +33,20 @@ def why_unusable() -> str:
         f"torch {torch.__version__} cannot use this machine's GPU: {cause}. Install an NVIDIA "
         f"driver for CUDA {major}{least}, or a torch for the CUDA version that nvidia-smi shows"
     )
+
+
+@contextlib.contextmanager
+def without_tf32() -> Iterator[None]:
+    """By default cuDNN may round a convolution's inputs to 10 bits, which ruins SSIM's variances.
+
+    A torch with the newer of the two settings refuses to read the older once that has been used.
+    """
+    cudnn: Any = torch.backends.cudnn
+    owner = getattr(cudnn, "conv", cudnn)
+    name, exact = ("allow_tf32", False) if owner is cudnn else ("fp32_precision", "ieee")
+    before = getattr(owner, name)
+    setattr(owner, name, exact)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)

@@ -41,6 +41,6 @@ def start(compare: bool, logdir: str | os.PathLike[str] | None) -> bool:
     if any(isinstance(each, finder.Finder) for each in sys.meta_path):
         return False
     sys.meta_path.insert(0, finder.Finder())
-    finder.wrap_loaded_modules()
+    finder.adopt_loaded_modules()
     report.begin()
     return True

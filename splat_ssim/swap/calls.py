@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import enum
-import os
-import sys
 from numbers import Number
-from types import FrameType
 from typing import Any, Callable, Hashable, Sequence
 
 import torch
@@ -20,7 +16,6 @@ _PLAIN_TYPES = frozenset(
     {type(None), type(...), bool, int, float, complex, str, bytes, range}
     | {torch.dtype, torch.device, torch.Size, torch.layout, torch.memory_format}
 )
-_CHECKPOINT_FILE = os.path.join(os.path.dirname(torch.__file__), "utils", "checkpoint.py")
 
 
 def is_plain(value: object) -> bool:
@@ -53,10 +48,14 @@ class Call:
         self.keywords = tuple(kwargs)
         self.tensors = [each for each in self.arguments if isinstance(each, Tensor)]
 
-    def split(self, arguments: Sequence[Any]) -> tuple[Sequence[Any], dict[str, Any]]:
+    def split(self, arguments: Sequence[Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
         """These arguments as positional and keyword ones, the way that this call passes its own."""
         count = len(arguments) - len(self.keywords)
-        return arguments[:count], dict(zip(self.keywords, arguments[count:]))
+        return tuple(arguments[:count]), dict(zip(self.keywords, arguments[count:]))
+
+    def run(self, function: Callable[..., Any]) -> Any:
+        args, kwargs = self.split(self.arguments)
+        return function(*args, **kwargs)
 
     def images(self) -> list[Tensor]:
         """The two largest tensors that can be images; fewer if there are not two."""
@@ -103,26 +102,3 @@ class Call:
             for each in self.arguments
         ]
         return (self.keywords, torch.is_grad_enabled(), versions.is_autocasting(), *kinds)
-
-
-class Checkpointing(enum.Enum):
-    """Non-reentrant activation checkpointing runs a call twice, and both runs must be alike."""
-
-    NONE = enum.auto()
-    FIRST_RUN = enum.auto()
-    SECOND_RUN = enum.auto()
-
-    @classmethod
-    def now(cls) -> Checkpointing:
-        """torch has no function that tells, so this looks at who is calling."""
-        callers = set()
-        frame: FrameType | None = sys._getframe(1)
-        while frame is not None:
-            if frame.f_code.co_filename == _CHECKPOINT_FILE:
-                callers.add(frame.f_code.co_name)
-            frame = frame.f_back
-        if any(name.startswith("unpack") for name in callers):
-            return cls.SECOND_RUN
-        if "checkpoint" in callers and torch.is_grad_enabled():
-            return cls.FIRST_RUN
-        return cls.NONE

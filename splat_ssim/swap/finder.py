@@ -1,100 +1,87 @@
-"""Wraps the functions that may compute SSIM or L1 as their modules are imported."""
+"""Hands each module that may compute SSIM or L1 to `adoption`, once it has been imported."""
 
 from __future__ import annotations
 
 import os
-import re
 import sys
 from importlib.machinery import ModuleSpec
-from types import FunctionType, ModuleType
+from types import ModuleType
 from typing import TYPE_CHECKING, Sequence, cast
 
+from .adoption import adopt_functions, adopt_torch
+from .names import FUSED, NATIVE, is_fused
 from .report import report
-from .wrappers import FUSED, NATIVE, TORCH_FUNCTIONAL, is_wrapper, wrap_functions, wrap_torchs_l1
 
 if TYPE_CHECKING:
     from importlib.abc import Loader
 
 _STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
-_DEFINITION = re.compile(rb"(def|class) +\w*ssim")
 
 
 def _is_wanted(name: str, path: object) -> bool:
-    """The user's own modules, the native SSIMs, and any installed module that defines an SSIM."""
-    package = name.partition(".")[0]
-    if package in FUSED or name == TORCH_FUNCTIONAL:
+    """torch, the native SSIMs, the user's own modules, and installed ones that mention SSIM."""
+    if is_fused(name) or name == "torch":
         return True
-    if package in ("splat_ssim", "torch") or not isinstance(path, str) or not path.endswith(".py"):
+    is_python = isinstance(path, str) and path.endswith(".py")
+    if name.partition(".")[0] in ("splat_ssim", "torch") or not is_python:
         return False
+    assert isinstance(path, str)
     if {"site-packages", "dist-packages"}.intersection(path.split(os.sep)):
-        return _defines_an_ssim(path)
+        return _mentions_ssim(path)
     return not path.startswith(_STANDARD_LIBRARY)
 
 
-def _defines_an_ssim(path: str) -> bool:
+def _mentions_ssim(path: str) -> bool:
     """Looking first leaves the import of every other installed module exactly as it was."""
     try:
         with open(path, "rb") as file:
-            source = file.read().lower()
+            return b"ssim" in file.read().lower()
     except OSError:
         return False
-    return b"ssim" in source and _DEFINITION.search(source) is not None
 
 
 def _adopt(module: ModuleType) -> None:
-    if module.__name__ == TORCH_FUNCTIONAL:
-        wrap_torchs_l1(vars(module))
+    if module.__name__ == "torch":
+        adopt_torch(module)
         return
     if module.__name__ == NATIVE:
         from .fused import native  # only now, since it imports torch
 
         native.adopt(module)
         return
-    if module.__name__.partition(".")[0] in FUSED:  # what stays with a fork stays wholly its own
+    if is_fused(module.__name__):  # a fork's own calls of its native module are not the trainer's
         for name in ("fusedssim", "fusedssim_backward"):
             function = vars(module).get(name)
-            if is_wrapper(function):
+            if hasattr(function, "__wrapped__"):
                 setattr(module, name, vars(function)["__wrapped__"])
-    wrap_functions(vars(module))
+    adopt_functions(vars(module))
 
 
-def wrap_loaded_modules() -> None:
-    """For `install()` after some imports. Copies that `from ... import` made are mended too."""
-    modules = [
-        module
-        for name, module in list(sys.modules.items())
-        if type(module) is ModuleType
-        and (name == "__main__" or _is_wanted(name, vars(module).get("__file__")))
-    ]
-    for module in modules:
-        _adopt(module)
-
-    wrappers = {}
-    for module in modules:
-        for value in vars(module).values():
-            if is_wrapper(value):
-                wrappers[value.__wrapped__] = value
-    for module in modules:
-        for name, value in list(vars(module).items()):
-            if type(value) is FunctionType and value in wrappers:
-                setattr(module, name, wrappers[value])
+def adopt_loaded_modules() -> None:
+    """For `install()` after some imports."""
+    for name, module in list(sys.modules.items()):
+        if type(module) is not ModuleType:
+            continue
+        if name == "__main__" or _is_wanted(name, vars(module).get("__file__")):
+            _adopt(module)
 
 
 class _Loader:
-    """Runs a module's own loader, and then wraps its functions.
+    """Runs a module's own loader, and then adopts its functions.
 
     For a fused SSIM that is not installed there is no such loader, and ours fills the module.
     """
 
     def __init__(self, loader: Loader | None) -> None:
         self._loader = loader
+        self._trouble = "is not installed"
 
     def __getattr__(self, name: str) -> object:  # runpy and linecache ask for code and source
         return getattr(vars(self).get("_loader"), name)
 
-    def _give_up(self, name: str, error: Exception) -> None:
-        report.say(f"{name} is installed but does not import ({error}); ours stands in for it.")
+    def _give_up(self, error: Exception) -> None:
         self._loader = None
+        self._trouble = f"is installed but does not import ({error})"
 
     def create_module(self, spec: ModuleSpec) -> ModuleType | None:
         try:
@@ -102,7 +89,7 @@ class _Loader:
         except ImportError as error:
             if spec.name not in FUSED:
                 raise
-            self._give_up(spec.name, error)
+            self._give_up(error)
             return None
 
     def exec_module(self, module: ModuleType) -> None:
@@ -115,13 +102,17 @@ class _Loader:
             except Exception as error:
                 if module.__name__ not in FUSED:
                     raise
-                self._give_up(module.__name__, error)
+                self._give_up(error)
             else:
                 _adopt(module)
                 return
         from .fused import stand_ins  # only now, since it imports torch
 
         stand_ins.fill(module)
+        report.say(
+            f"{module.__name__} {self._trouble}, so ours stands in for it. A trainer that checks "
+            "whether it imports now takes its other branch, where the border rule may differ."
+        )
 
 
 class Finder:

@@ -18,13 +18,33 @@ from .._torch_versions import writes_to
 MAX_ACCUMULATED = 64
 
 
+class _Leaf:
+    """A leaf of the graph, as it was when an iteration began."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._tensor = weakref.ref(tensor)
+        self._writes = writes_to(tensor)
+        self._gradient_writes = None if tensor.grad is None else writes_to(tensor.grad)
+
+    def is_accumulating(self, backward_passes: int) -> bool | None:
+        """None if it is gone. torch does not count a native optimiser's writes to it."""
+        tensor = self._tensor()
+        if tensor is None:
+            return None
+        if tensor.grad is None or writes_to(tensor) != self._writes:
+            return False
+        if self._gradient_writes is None:
+            return True
+        # Each backward pass writes the gradient once, and `zero_grad` once more.
+        return writes_to(tensor.grad) == self._gradient_writes + backward_passes
+
+
 class Iterations:
     def __init__(self) -> None:
         self._has_had_backward = True
         self._backward_passes = 0  # within this iteration
         self._sees_updates = True
-        # The leaves behind the iteration's first loss, and how often each had been written.
-        self._parameters: list[tuple[weakref.ref[Tensor], int | None]] = []
+        self._leaves: list[_Leaf] = []  # behind the iteration's first loss
 
     def note_backward(self, *_: object) -> None:
         self._has_had_backward = True
@@ -40,20 +60,13 @@ class Iterations:
         if self._sees_updates and self._is_accumulating():
             return False
         self._backward_passes = 0
-        self._parameters = [(weakref.ref(leaf), writes_to(leaf)) for leaf in _leaves_behind(images)]
+        self._leaves = [_Leaf(leaf) for leaf in _leaves_behind(images)]
         return True
 
     def _is_accumulating(self) -> bool:
-        """Whether there is a gradient, and no parameter has been updated."""
-        has_gradient = False
-        for reference, version in self._parameters:
-            parameter = reference()
-            if parameter is None:
-                continue
-            if writes_to(parameter) != version:
-                return False
-            has_gradient = has_gradient or parameter.grad is not None
-        return has_gradient
+        """A leaf that is made anew in each step keeps its gradient, so all of them must agree."""
+        answers = [leaf.is_accumulating(self._backward_passes) for leaf in self._leaves]
+        return True in answers and False not in answers
 
 
 def _leaves_behind(images: Sequence[Tensor]) -> list[Tensor]:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import weakref
-from typing import NamedTuple, Tuple
+from typing import Any, NamedTuple, Tuple
 
 from torch import Tensor
 
 from .. import _torch_versions as versions
+from . import views
 
 # The backward nodes of torch's own views. Each only puts a gradient where its pixels came from.
 _VIEWS = (
@@ -26,28 +27,48 @@ Axis = Tuple[int, int, int]  # its length, and its stride in each of the two ima
 _UNIT_AXIS = (1, 0, 0)
 
 
-class Pixels(NamedTuple):
-    """The memory of a pair of images. It keeps neither alive."""
+class BackwardPasses:
+    """Counts those that we see. After one, a native optimiser may change pixels unnoticed."""
 
-    owners: tuple[weakref.ref[Tensor], ...]  # the tensors that the two are views of
-    state: tuple[int | None, ...]  # where each starts, and how often it has been written
+    count = 0
+
+    @classmethod
+    def note(cls, *_: object) -> None:
+        cls.count += 1
+
+
+class Pixels(NamedTuple):
+    """A render and its target, as they are at one moment. It keeps neither alive."""
+
+    leaf: weakref.ref[Tensor] | None  # that takes the render's gradient, if no operator made it
+    target: weakref.ref[Tensor]  # the tensor that the target is a view of
+    state: tuple[object, ...]  # all that must be equal for two calls to have the same pixels
     axes: tuple[Axis, ...]  # four, in the images' own order
 
     @classmethod
     def of(cls, x: Tensor, y: Tensor) -> Pixels:
-        owners = weakref.ref(versions.owner_of(x)), weakref.ref(versions.owner_of(y))
-        state = x.data_ptr(), y.data_ptr(), versions.writes_to(x), versions.writes_to(y)
+        leaf, source = _source_of(x)
+        stream = versions.current_stream(x.get_device()) if x.is_cuda else None
+        memory = x.data_ptr(), y.data_ptr(), versions.writes_to(x), versions.writes_to(y)
         axes = [
             each if each[0] > 1 else _UNIT_AXIS for each in zip(x.shape, x.stride(), y.stride())
         ]
-        return cls(owners, state, (_UNIT_AXIS,) * (4 - x.ndim) + tuple(axes))
+        return cls(
+            None if leaf is None else weakref.ref(leaf),
+            weakref.ref(versions.owner_of(y)),
+            (source, stream, BackwardPasses.count, *memory),
+            (_UNIT_AXIS,) * (4 - x.ndim) + tuple(axes),
+        )
 
     def are_those_of(self, other: Pixels) -> bool:
         """In any order of the axes. `other` must be of tensors that are alive."""
-        if self.state != other.state or None in self.state:
+        if self.state != other.state or None in self.state[-2:]:
             return False
-        have_same_owners = all(a() is b() for a, b in zip(self.owners, other.owners))
-        return have_same_owners and sorted(self.axes) == sorted(other.axes)
+        if self.target() is not other.target():
+            return False
+        if self.leaf is not None and self.leaf() is None:  # another has taken its id
+            return False
+        return self.axes == other.axes or sorted(self.axes) == sorted(other.axes)
 
     def order_to_match(self, other: Pixels) -> tuple[int, ...]:
         """The order that gives these pixels the axes of `other`, which are the same ones."""
@@ -60,29 +81,15 @@ class Pixels(NamedTuple):
         return tuple(order)
 
 
-class Place(NamedTuple):
-    """Where an image's gradient goes, once it has passed through any views."""
-
-    node: object  # a leaf tensor, or the backward node of the operator that made the image
-    output: int
-
-    @classmethod
-    def of(cls, image: Tensor) -> Place:
-        if image.grad_fn is None:
-            return cls(image, 0)
-        node, output = image.grad_fn, image.output_nr
-        while type(node).__name__ in _VIEW_NODES:
-            earlier, its_output = node.next_functions[0]
-            if earlier is None:
-                break
-            node, output = earlier, its_output
-        return cls(getattr(node, "variable", node), output)  # a leaf's node names its variable
-
-    def is_(self, other: Place) -> bool:
-        return self.node is other.node and self.output == other.output
-
-
-def has_a_gradient_of_its_own(image: Tensor) -> bool:
-    """Whether it is a view on which the trainer looks at the gradient, as it passes."""
-    is_view = image.grad_fn is not None and versions.owner_of(image) is not image
-    return is_view and (image.retains_grad or versions.may_have_hooks(image))
+def _source_of(image: Tensor) -> tuple[Tensor | None, object]:
+    """Where its gradient goes after any views that no one watches: the leaf if any, and a key."""
+    node: Any = image.grad_fn
+    if node is None:
+        return image, id(image)
+    output = image.output_nr
+    while type(node).__name__ in _VIEW_NODES and views.MARK not in node.metadata:
+        node, output = node.next_functions[0]
+    leaf = getattr(node, "variable", None)  # a leaf's node names it
+    if leaf is not None:
+        return leaf, id(leaf)
+    return None, (object() if node is None else views.mark_of(node), output)

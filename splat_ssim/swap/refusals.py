@@ -14,4 +14,4 @@ class NoSsim(Refused):
 
 
 class AlreadyOurs(Unsettled):
-    """The function ran code of ours, so it may reach our kernel as it is."""
+    """The function ran code of ours or fused-ssim's, so it may reach our kernel as it is."""

@@ -15,6 +15,10 @@ TORCH, BASELINE = "on our torch backend", "on the convolution baseline"
 # A launcher such as torchrun swaps nothing. Its workers leave a file to say that they did.
 _MARKER_VARIABLE = "SPLAT_SSIM_SWAPPED"
 _ADVICE = "To call splat_ssim.photometric_loss from the trainer instead, see docs/switching.md."
+_WHAT_WE_SEE = (
+    "We see a function or class with 'ssim' in its name, unless it is compiled, is defined within "
+    "a function, or is in a script that a debugger or a profiler runs."
+)
 
 
 class _Thread(threading.local):
@@ -33,6 +37,7 @@ class Report:
         self._thread = _Thread()
         self._said: set[str] = set()
         self._has_swapped = False
+        self._has_joined = False
         self._rank = 0
 
     def count(self, where: str, wants_gradient: bool) -> None:
@@ -61,6 +66,11 @@ class Report:
     def swapped(self, name: str, device: object, description: str) -> None:
         self.note_swap()
         self.say(f"swapped {name} for our kernel on {device}: {description}.")
+
+    def joined(self) -> None:
+        if not self._has_joined:
+            self._has_joined = True
+            self.say("fused the trainer's L1 with its SSIM: one pass of our kernel gives both.")
 
     def note_swap(self) -> None:
         if self._has_swapped:
@@ -93,36 +103,35 @@ class Report:
         if marker is not None:
             with contextlib.suppress(OSError):
                 os.remove(marker)
-        sentences = self._summary(swapped_anywhere)
+        sentences = self._summary(swapped_anywhere, is_worker=marker is None)
         if sentences and self.is_main_rank():
             self.say(" ".join(sentences))
 
-    def _summary(self, swapped_anywhere: bool) -> list[str]:
+    def _summary(self, swapped_anywhere: bool, is_worker: bool) -> list[str]:
+        """A process speaks only of its own calls. Another of the run may be the one that trains."""
         has_crashed = hasattr(sys, "last_value")  # Python keeps an uncaught exception there
         if not self.calls:
             if swapped_anywhere:
                 return []
             if has_crashed or "torch" not in sys.modules:
                 return ["nothing was swapped: the run ended before any SSIM was called."]
-            return [
-                "nothing was swapped: no function or class with 'ssim' in its name was called on "
-                "two images.",
-                f"If the run came as far as its loss, that has another name. {_ADVICE}",
-            ]
+            return ["nothing was swapped, as we saw no call of an SSIM.", _WHAT_WE_SEE, _ADVICE]
 
         places = [where for where in (KERNEL, THEIRS, TORCH, BASELINE) if self.calls[where]]
         counts = ", ".join(f"{self.calls[where]:,} {where}" for where in places)
         sentences = [f"SSIM calls: {counts}."]
-        if not self._calls_with_gradient[KERNEL] and not has_crashed:
+        if self._calls_with_gradient[KERNEL] or has_crashed:
+            if self.finish_comparison is not None:
+                sentences.append(self.finish_comparison())
+        elif any(self._calls_with_gradient.values()):
             if self.calls[KERNEL]:
-                sentences.append("Only evaluation was swapped, and training was not.")
+                sentences += ["Only evaluation was swapped, and training was not.", _ADVICE]
             else:
-                sentences.append("Nothing was swapped.")
-            if not any(self._calls_with_gradient.values()):
-                sentences.append("None of these calls wanted a gradient, as one in training does.")
-            sentences.append(_ADVICE)
-        elif self.finish_comparison is not None:
-            sentences.append(self.finish_comparison())
+                sentences += ["Nothing was swapped.", _ADVICE]
+        else:
+            sentences.append("None of these calls wanted a gradient, as one in training does.")
+            if not is_worker:
+                sentences.append(_WHAT_WE_SEE)
         return sentences
 
 

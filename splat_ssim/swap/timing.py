@@ -8,9 +8,10 @@ then charged for the pixels of an average iteration.
 
 from __future__ import annotations
 
+import collections
 import functools
 from statistics import mean, median
-from typing import NamedTuple, Sequence
+from typing import Any, Callable, NamedTuple, Sequence
 
 import torch
 from torch import Tensor
@@ -19,8 +20,9 @@ from .. import _torch_versions as versions
 from ..profiling.events import Writer, open_writer
 from ..profiling.meters import Stopwatch
 from ..support.folders import fresh_folder
-from .calls import Checkpointing
+from .calls import Call
 from .iterations import Iterations
+from .nested import find_all
 from .report import report
 
 # Timing starts at iteration FIRST. From there, of every PERIOD: ours, the baseline's, and ours
@@ -71,13 +73,11 @@ class Comparison:
         self._watch: Stopwatch | None = None
         self._untimed: list[Lap] = []  # those whose times are still in the stopwatch
         self._estimates: list[Estimate] = []
-        self._timed: list[Lap] = []
+        self._timed_laps: collections.Counter[bool] = collections.Counter()  # by `is_baseline`
         self._writer: Writer | None = None
 
     def note_call(self, images: Sequence[Tensor]) -> bool:
         """Takes a loss call that wants a gradient, and says whether it is the baseline's."""
-        if Checkpointing.now() is Checkpointing.SECOND_RUN:
-            return self._current.is_baseline
         if self.iterations.begins_with(images):
             self._begin_iteration(images[0].device)
         lap = self._current
@@ -117,7 +117,7 @@ class Comparison:
             return
         fused, baseline = figures = estimate(laps)
         self._estimates.append(figures)
-        self._timed += laps
+        self._timed_laps.update(lap.is_baseline for lap in laps)
         if self._writer is not None:
             step = self._current.number
             self._writer.add_scalar("speedup/iteration", baseline / fused, step)
@@ -135,8 +135,7 @@ class Comparison:
             return f"No iteration was timed: that takes a run of {FIRST + 2 * STRETCH} or more."
         fused = mean(each.fused for each in self._estimates)
         baseline = mean(each.baseline for each in self._estimates)
-        theirs = sum(lap.is_baseline for lap in self._timed)
-        ours = len(self._timed) - theirs
+        ours, theirs = self._timed_laps[False], self._timed_laps[True]
         return (
             f"The speed-up is from {ours:,} and {theirs:,} iterations. {where}\n\n"
             "|               |     fused |  baseline | speed-up |\n"
@@ -154,15 +153,19 @@ def comparison() -> Comparison:
 
 
 def is_baselines_turn(images: Sequence[Tensor]) -> bool:
-    """For a call that wants a gradient. Pass its result to `await_backward` afterwards."""
-    if versions.is_capturing(images[0]):  # the graph would keep the baseline for good
+    """For a call that wants a gradient. The comparison must also be told of its backward pass."""
+    # A CUDA graph would keep the baseline for good, and a checkpoint's two runs must be alike.
+    if versions.is_capturing(images[0]) or versions.is_checkpointing():
         return False
     return comparison().note_call(images)
 
 
-def await_backward(result: object) -> None:
-    if isinstance(result, dict):
-        result = list(result.values())
-    for part in result if isinstance(result, (tuple, list)) else [result]:
-        if isinstance(part, Tensor) and part.grad_fn is not None:
+def in_turn(call: Call, ours: Callable[[Call], Any], baseline: Callable[[Call], Any]) -> Any:
+    """Runs ours or, under `--compare`, the one whose turn it is."""
+    if not (report.compare and call.wants_gradient()):
+        return ours(call)
+    result = baseline(call) if is_baselines_turn(call.tensors) else ours(call)
+    for part in find_all(Tensor, result):
+        if part.grad_fn is not None:
             part.register_hook(comparison().iterations.note_backward)
+    return result

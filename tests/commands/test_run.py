@@ -85,9 +85,25 @@ def test_with_no_ssim_of_its_own_the_baseline_is_the_convolutions(tmp_path, unsw
     assert numbers == unswapped and "5 on the convolution baseline" in said and "speed-up" in said
 
 
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "for _ in range(2): ssim(*torch.rand(2, 3, 20, 20, requires_grad=True)).backward()",
+        "for _ in range(200): pass",
+    ],
+    ids=["training", "any other"],
+)
+def test_a_loop_above_the_scripts_last_ssim_is_not_traced_throughout(tmp_path, loop):
+    evaluation = "def evaluate_ssim(a, b): return ssim(a, b)"
+    script = f"import sys\n{OWN}{loop}\nassert not sys.gettrace()\n{evaluation}\n"
+    (tmp_path / "train.py").write_text(script)
+    output(tmp_path, *RUN, "train.py")
+
+
 def test_a_run_that_swaps_nothing_says_so_and_what_to_do(tmp_path):
     said = output(tmp_path, *RUN, "-c", "import torch")[1]
     assert "nothing was swapped" in said and "photometric_loss" in said
+    assert "'ssim' in its name, unless it is compiled, is defined within a function" in said
 
 
 def test_a_trainer_that_dies_on_an_import_is_not_told_to_edit_its_loss(tmp_path):

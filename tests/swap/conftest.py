@@ -1,4 +1,3 @@
-import contextlib
 import importlib
 import sys
 import textwrap
@@ -6,8 +5,8 @@ import textwrap
 import pytest
 import torch
 
-from splat_ssim.swap import finder, joining, routing, timing, wrappers
-from splat_ssim.swap.fused import proof
+from splat_ssim.swap import adoption, finder, joining, names, timing
+from splat_ssim.swap.hooks import unswapped
 from splat_ssim.swap.report import KERNEL, Report, report
 from tests.images import noisy_pair, relative_error
 
@@ -36,11 +35,12 @@ def user_module(tmp_path, monkeypatch):
         monkeypatch.setattr(report, name, value)
     timing.comparison.cache_clear()
     monkeypatch.setattr(joining, "_thread", joining._Thread())
-    monkeypatch.setattr(torch.nn.functional, "l1_loss", torch.nn.functional.l1_loss)  # to undo
-    wrappers.wrap_torchs_l1(vars(torch.nn.functional))
+    l1_loss = torch.nn.functional.l1_loss
+    monkeypatch.setattr(l1_loss, "__code__", l1_loss.__code__)  # to undo
+    adoption.adopt_torch(torch)
 
     def forget():
-        ours = ("losses", "pytorch_msssim", "torchmetrics", *wrappers.FUSED)
+        ours = ("losses", "pytorch_msssim", "torchmetrics", *names.FUSED)
         return {n: sys.modules.pop(n) for n in list(sys.modules) if n.partition(".")[0] in ours}
 
     def write(source, name="losses"):
@@ -65,16 +65,6 @@ def pair(height=40, width=50):
     return x.requires_grad_(), y
 
 
-@contextlib.contextmanager
-def unswapped():
-    routing._thread.is_unswapped = True
-    try:
-        with proof.unswapped():
-            yield
-    finally:
-        routing._thread.is_unswapped = False
-
-
 def _outcome(function, x, y, args, kwargs):
     images = [image.detach().clone().requires_grad_(image.requires_grad) for image in (x, y)]
     result = function(*images, *args, **kwargs)
@@ -87,6 +77,7 @@ def assert_as_before(function, x, y, *args, **kwargs):
     """Calls the function with the swap and without. Returns whether it took the kernel."""
     before = report.calls[KERNEL]
     values, gradients = _outcome(function, x, y, args, kwargs)
+    took_kernel = report.calls[KERNEL] > before
     with unswapped():
         wanted_values, wanted_gradients = _outcome(function, x, y, args, kwargs)
     for value, wanted in zip(values, wanted_values):
@@ -95,7 +86,7 @@ def assert_as_before(function, x, y, *args, **kwargs):
         torch.testing.assert_close(value, wanted, atol=atol, rtol=0)
     for got, wanted in zip(gradients, wanted_gradients):
         assert got is wanted or relative_error(got.nan_to_num(), wanted.nan_to_num()) < 1e-3
-    return report.calls[KERNEL] > before
+    return took_kernel
 
 
 def settles_on_kernel(function, x, y, *args, calls=2, **kwargs):

@@ -1,6 +1,6 @@
 """`--compare` counts real iterations. The clock is a made-up one, so that its figures are exact."""
 
-import itertools
+import importlib
 import random
 import re
 
@@ -70,19 +70,29 @@ def test_the_figures_are_those_of_two_separate_runs(user_module, clock, count, a
     )
 
 
-def test_the_baseline_gets_whole_iterations_also_under_checkpointing(user_module, clock):
-    ssim, (image, target) = user_module(PLAIN).ssim, pair(12, 12)
-    on_theirs = []
+def test_a_checkpoints_two_runs_never_get_different_losses(user_module, clock):
+    ssim, (image, target) = importlib.import_module("fused_ssim").fused_ssim, pair(12, 12)
     for _ in range(30):
-        before = report.calls[THEIRS]
-        loss = checkpoint(
-            lambda x: ssim(x, target) + ssim(x * x, target), image, use_reentrant=False
-        )
-        loss.backward()
+        checkpoint(ssim, image, target, use_reentrant=False).backward()
         image.grad = None
-        on_theirs.append(report.calls[THEIRS] - before)
-    stretches = [(calls, len(list(run))) for calls, run in itertools.groupby(on_theirs)]
-    assert stretches == [(4, 1), (0, 15), (4, 5), (0, 9)]
+    assert report.calls.keys() == {KERNEL}
+
+
+@pytest.mark.parametrize("set_to_none", [False, True])
+@pytest.mark.parametrize("views", [1, 3])
+def test_each_step_of_a_native_optimiser_counts(user_module, clock, set_to_none, views):
+    """It writes unseen, and Inria's renderer makes a leaf in each step that keeps its gradient."""
+    ssim, (image, target) = user_module(PLAIN).ssim, pair(12, 12)
+    optimizer = torch.optim.SGD([image], lr=0.1)
+    for _ in range(40):
+        clock.renders += 1
+        for _ in range(views):
+            screen_points = torch.zeros_like(image, requires_grad=True)
+            loss = ssim(image + screen_points, target)
+            loss.backward()
+        image.data += image.grad
+        optimizer.zero_grad(set_to_none=set_to_none)
+    assert figures() == pytest.approx([RENDER + views * OURS, RENDER + views * CONVOLUTIONS])
 
 
 def test_an_iteration_that_also_evaluates_does_not_count(user_module, clock):

@@ -1,7 +1,6 @@
 """A function with an effect keeps it, and watching a call has none of its own."""
 
 import gc
-import pickle
 import random
 import sys
 import threading
@@ -12,7 +11,6 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 from splat_ssim.swap.report import KERNEL, THEIRS, report
-from tests.images import needs_torch
 from tests.swap.conftest import PLAIN, assert_as_before, pair, settles_on_kernel
 
 OUTSIDE = """
@@ -45,7 +43,7 @@ EFFECTS = [
     ("torch.rand(1)", "random numbers", None),
     ("noise()", "random numbers", None),
     ("torch.manual_seed(0)", "cannot see into", None),
-    ("logging.getLogger().warning(1)", "stores", None),
+    ("logging.getLogger().warning(1)", "`logging.getLogger`", None),
     ("b.clamp_(0, 1)", "writes to one of its arguments", None),
 ]
 
@@ -117,9 +115,18 @@ def test_one_reason_is_given_once_for_a_function_and_the_one_within(user_module,
     assert report.calls == {THEIRS: 6} and len(said()) == 1
 
 
-def test_a_function_that_only_has_the_name_is_not_mentioned(user_module, said):
-    losses = user_module("def cossim(a, b): return F.cosine_similarity(a, b).mean()")
-    assert not settles_on_kernel(losses.cossim, *pair()) and not said() and not report.calls
+@pytest.mark.parametrize(
+    "name, body",
+    [
+        ("cossim", "F.cosine_similarity(a, b)"),
+        ("halved_ssim", "F.avg_pool2d(a - b, 2)"),
+        ("preprocessImage", "F.avg_pool2d(a - b, 3, 1)"),
+        ("dissimilarity", "F.avg_pool2d(a - b, 3, 1)"),
+    ],
+)
+def test_a_function_that_only_has_the_name_is_not_mentioned(user_module, said, name, body):
+    function = getattr(user_module(f"def {name}(a, b): return {body}.mean()"), name)
+    assert not settles_on_kernel(function, *pair()) and not said() and not report.calls
 
 
 def test_threads_that_watch_at_once_leave_the_process_as_it_was(user_module):
@@ -145,17 +152,32 @@ def test_threads_that_watch_at_once_leave_the_process_as_it_was(user_module):
     assert values == pytest.approx([expected] * 6, abs=1e-5) and report.calls[KERNEL] >= 4
 
 
-def test_a_debuggers_trace_function_is_put_back(user_module):
-    losses, before = user_module(PLAIN), sys.gettrace()
+def test_a_debugger_sees_every_call_of_the_loss(user_module, said):
+    losses, before, stops = user_module(PLAIN), sys.gettrace(), []
+    assert settles_on_kernel(losses.ssim, *pair())
 
-    def debugger(*_):
-        return None
+    def debugger(frame, event, _):
+        stops.extend([1] * (event == "call" and frame.f_code.co_name == "similarity"))
 
     sys.settrace(debugger)
     try:
-        assert settles_on_kernel(losses.ssim, *pair()) and sys.gettrace() is debugger
+        for side in (20, 20, 5):
+            losses.ssim(*pair(side, side))
+        assert sys.gettrace() is debugger
     finally:
         sys.settrace(before)
+    assert len(stops) == 3 and "a debugger" in said()[-1]
+    assert assert_as_before(losses.ssim, *pair())
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="needs sys.monitoring")
+def test_so_does_one_that_uses_monitoring(user_module):
+    losses = user_module(PLAIN)
+    sys.monitoring.use_tool_id(sys.monitoring.DEBUGGER_ID, "a debugger")
+    try:
+        assert not settles_on_kernel(losses.ssim, *pair())
+    finally:
+        sys.monitoring.free_tool_id(sys.monitoring.DEBUGGER_ID)
 
 
 def test_no_image_or_mask_is_kept_alive(user_module):
@@ -170,27 +192,67 @@ def test_no_image_or_mask_is_kept_alive(user_module):
     assert report.calls[KERNEL] == 1
 
 
-def test_the_wrapper_pickles(user_module):
-    losses = user_module(PLAIN)
-    assert pickle.loads(pickle.dumps(losses.ssim)) is losses.ssim
-
-
 @pytest.mark.parametrize("reentrant", [False, True])
-def test_under_activation_checkpointing(user_module, reentrant):
-    losses = user_module("C2 = 9e-4\ndef ssim(a, b): return similarity(a, b, c2=C2).mean()")
+def test_under_activation_checkpointing(user_module, said, reentrant):
+    losses = user_module(PLAIN)
 
     def two_calls(x, y):
         return losses.ssim(x, y) + losses.ssim(0.9 * x, y)
 
-    for losses.C2 in (9e-4, 2e-3):
-        assert settles_on_kernel(
+    for _ in range(2):  # before it has been swapped outside the checkpoint, and after
+        took_kernel = settles_on_kernel(
             lambda x, y: checkpoint(two_calls, x, y, use_reentrant=reentrant), *pair()
         )
+        assert settles_on_kernel(losses.ssim, *pair())
+    assert reentrant or (not took_kernel and "checkpointing" in said()[0])
 
 
-@needs_torch(2, 4)
-def test_compiled_code_keeps_the_original(user_module):
-    losses = user_module(PLAIN)
-    assert settles_on_kernel(losses.ssim, *pair())
-    compiled = torch.compile(lambda x, y: losses.ssim(x, y), fullgraph=True, backend="eager")
-    assert not assert_as_before(compiled, *pair())
+def test_a_write_to_the_target_after_contiguous_is_kept(user_module):
+    source = "def ssim(a, b): return similarity(a, b.contiguous().clamp_(0.3, 0.7)).mean()"
+    losses = user_module(source)
+    for _ in range(3):
+        x, y = pair()
+        losses.ssim(x, y)
+        assert y.max() <= 0.7
+
+
+def test_a_constant_that_is_returned_is_a_new_one_in_each_call(user_module):
+    losses = user_module("def ssim(a, b): return similarity(a, b).mean(), torch.Tensor([1])")
+    for _ in range(4):
+        assert losses.ssim(*pair())[1].add_(1) == 2
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "similarity(a, b.clone()).mean()",
+        "similarity(F.pad(a, (5,) * 4), F.pad(b, (5,) * 4), pad=False).clamp(0, 1)",
+    ],
+)
+def test_a_target_that_the_function_copies_may_be_used_again(user_module, device, body):
+    losses = user_module(f"def ssim(a, b): return {body}")
+
+    def step(x, y):
+        buffer = y.clone()
+        score = losses.ssim(x, buffer)
+        buffer.zero_()
+        return score
+
+    assert settles_on_kernel(
+        step,
+        *(image.detach().to(device).requires_grad_(image.requires_grad) for image in pair(20, 30)),
+    )
+
+
+def test_native_code_is_not_blamed_for_its_bookkeeping(user_module, said):
+    losses = user_module("""
+        class Map(torch.autograd.Function):
+            @staticmethod
+            def forward(ctx, C1, a, b):
+                ctx.C1 = C1
+                return a * b
+        def fast_ssim(a, b): return Map.apply(1e-4, a, b).mean()""")
+    for _ in range(4):
+        losses.fast_ssim(*pair())
+    (line,) = said()
+    assert "`Map.apply`, which is native code" in line

@@ -152,4 +152,6 @@ def test_a_function_that_calls_the_stand_in_is_counted_once_and_not_mentioned(us
     losses = user_module(source)
     for _ in range(6):
         losses.ssim_loss(*pair())
-    assert report.calls == {KERNEL: 6} and said() == ["splat-ssim: fused_ssim.fused_ssim is ours."]
+    at_import, at_first_call = said()
+    assert "not installed" in at_import and "its other branch" in at_import
+    assert report.calls == {KERNEL: 6} and at_first_call.endswith("fused_ssim.fused_ssim is ours.")

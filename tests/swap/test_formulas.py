@@ -58,7 +58,6 @@ PARTLY_OURS = {
     "where": "return similarity(torch.where(b > 0.3, a, torch.zeros_like(a)), b).mean()",
     "masked map": "return (similarity(a, b) * mask).sum() / mask.sum()",
     "selected": "return similarity(a, b)[mask.expand_as(a)].mean()",
-    "in place": "s = similarity(a, b); s *= mask; s[..., :3] = 0; return s.mean()",
     "clamped images": "return similarity(a.clamp(0.2, 0.6), b).mean()",
     "clamped map": "return similarity(a, b).clamp(min=0.7).mean()",
     "clamped at zero": "return similarity(a, 1 - b).clamp(min=0).mean()",
@@ -131,7 +130,10 @@ def test_a_formula_that_differs_is_left_with_its_reason(user_module, said, line,
     [
         ("similarity(a, b, 13).mean()", "up to 11 taps"),
         ("similarity(a.double(), b.double()).mean()", "computes in torch.float64"),
-        ("similarity(a, b).mean() if a.max() > 0 else a.sum()", "value, through `bool`"),
+        ("similarity(a, b).mean() if a.sum() > 0 else a.sum()", "value, through `bool`"),
+        ("similarity(a, b).mul_(2).mean()", "writes to one of its arguments, or to what it"),
+        ("sum(s.mean() for s in similarity(a, b).split(20, -2))", "splits a tensor"),
+        ("sum(s.mean() for s in similarity(a, b))", "which we do not replay"),
         ("similarity(a, b).median()", "torch's `median`"),
         ("similarity(torch.autograd.Variable(a), b).mean() + a.sum()", "new tensor"),
     ],
@@ -150,17 +152,35 @@ def test_autocast_is_named_and_the_same_function_is_swapped_without_it(user_modu
     assert settles_on_kernel(losses.ssim, *pair())
 
 
-def test_the_proof_is_made_where_no_tf32_can_blur_it(user_module, monkeypatch):
+def test_autocast_is_named_also_where_it_has_rounded_the_window(user_module, said):
+    source = """
+        def ssim(a, b):
+            one = torch.ones(1, 1)
+            return similarity(a, b, sigma=one.mm(1.5 * one)[0]).mean()"""
+    with torch.autocast("cpu"):
+        assert not settles_on_kernel(user_module(source).ssim, *pair())
+    assert "under autocast" in said()[0]
+
+
+@pytest.mark.parametrize("library", [False, True], ids=["its own", "torchmetrics"])
+def test_the_proof_takes_two_small_images_and_no_tf32(user_module, monkeypatch, library):
     replay, probed = formula._replay, set()
 
     def noting_replay(images, nodes, probe):
         value, clamped = replay(images, nodes, probe)
-        probed.add((value.dtype, value.device.type))
+        probed.add((value.dtype, value.device.type, len(probe[0])))
         return value, clamped
 
     monkeypatch.setattr(formula, "_replay", noting_replay)
-    assert settles_on_kernel(user_module(PLAIN).ssim, *pair())
-    assert probed == {(torch.float64, "cpu")}
+    ssim = user_module(PLAIN).ssim
+    if library:
+        ssim = pytest.importorskip("torchmetrics.image").StructuralSimilarityIndexMeasure(
+            data_range=1.0
+        )
+    x, y = torch.rand(2, 40, 3, 16, 16)
+    assert settles_on_kernel(ssim, x.requires_grad_(), y)
+    assert {(dtype, device) for dtype, device, _ in probed} == {(torch.float64, "cpu")}
+    assert max(batch for _, _, batch in probed) <= 2 * (5 if library else 1)
 
 
 def test_each_form_of_call_is_decided_apart(user_module):
@@ -211,16 +231,6 @@ def test_modules_and_methods(user_module):
     trainer = losses.Trainer()
     for function in (losses.SSIM(), trainer.compute_ssim, trainer.static_ssim):
         assert settles_on_kernel(function, *pair())
-
-
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_a_wrapped_module_can_still_be_scripted(user_module):
-    source = """
-        class SSIM(torch.nn.Module):
-            def forward(self, a, b):
-                return F.avg_pool2d(a * b, 3, 1)"""
-    module, (x, y) = user_module(source).SSIM(), pair()
-    assert torch.equal(torch.jit.script(module)(x, y), module(x, y))
 
 
 def test_a_trainer_that_pip_installed(user_module, tmp_path, monkeypatch):

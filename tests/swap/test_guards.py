@@ -1,5 +1,7 @@
 """What a function reads from outside, and the sizes that it asks for, may change at any step."""
 
+import gc
+
 import pytest
 import torch
 
@@ -138,11 +140,32 @@ def test_a_function_that_depends_on_the_size_is_right_at_each(user_module, body)
     assert assert_as_before(losses.ssim, *pair())
 
 
-def test_a_count_of_selected_pixels_is_checked_with_each_call(user_module):
+def test_a_count_of_selected_pixels_is_not_taken_for_fixed(user_module, said):
     source = "def ssim(a, b, m): s = similarity(a, b)[..., m]; return s.sum() / s.shape[-1] / 3"
     losses = user_module(source)
     for share in (0.5, 0.8):
-        assert settles_on_kernel(losses.ssim, *pair(), torch.rand(40, 50) < share)
+        assert not settles_on_kernel(losses.ssim, *pair(), torch.rand(40, 50) < share)
+    assert "how many pixels a mask selects" in said()[0]
+
+
+@pytest.mark.parametrize("read", ["os.environ.get('LEVEL')", "os.getenv('LEVEL')"])
+def test_state_that_is_read_through_the_standard_library(user_module, monkeypatch, read):
+    source = f"import os\ndef ssim(a, b): return similarity(a, b).mean() * int({read})"
+    losses = user_module(source)
+    for level in "12":
+        monkeypatch.setenv("LEVEL", level)
+        assert not settles_on_kernel(losses.ssim, *pair())
+
+
+def test_the_masks_of_other_views_are_not_copied(user_module):
+    losses = user_module("""
+        MASKS = [torch.rand(123, 45) for _ in range(5)]
+        def ssim(a, b, view): return (similarity(a, b) * MASKS[view]).mean()""")
+    for view in range(3):
+        assert settles_on_kernel(losses.ssim, *pair(123, 45), view)
+    gc.collect()
+    tensors = [each for each in gc.get_objects() if type(each) is torch.Tensor]
+    assert sum(tensor.shape == (123, 45) for tensor in tensors) == 5
 
 
 def test_an_image_too_small_for_the_original_still_raises_its_error(user_module):

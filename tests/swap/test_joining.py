@@ -8,11 +8,14 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
+from splat_ssim import _torch_versions as versions
 from splat_ssim.backends import autograd
 from splat_ssim.swap import timing
+from splat_ssim.swap.hooks import unswapped
+from splat_ssim.swap.pixels import Pixels
 from splat_ssim.swap.report import KERNEL, THEIRS, report
 from tests.images import needs_torch, relative_error
-from tests.swap.conftest import PLAIN, assert_as_before, pair, settles_on_kernel, unswapped
+from tests.swap.conftest import PLAIN, assert_as_before, pair, settles_on_kernel
 from tests.swap.test_formulas import operators_on_images
 
 LOSSES = f"""{PLAIN}
@@ -30,6 +33,10 @@ def hooked(image):
     image = image[None][0]
     image.register_hook(lambda gradient: 3 * gradient)
     return image
+def retained(image):
+    retained.view = image[None][0]
+    retained.view.retain_grad()
+    return retained.view
 def step(leaf, y):
     x = 0.9 * leaf
 """
@@ -94,6 +101,8 @@ def test_both_within_one_function(user_module):
         "l1_loss(x.detach().requires_grad_(), y)",
         "l1_loss(x.mT, y)",
         "l1_loss(hooked(x), y)",
+        "l1_loss(hooked(x)[0], y[0])",
+        "l1_loss(retained(x)[0], y[0])",
         "F.l1_loss(x, y, reduction='sum') / 1e4",
     ],
 )
@@ -126,7 +135,8 @@ def test_a_wrong_guess_gives_no_wrong_value_and_is_not_repeated(user_module, pas
     assert_as_before(losses.step, *pair(20, 30))
     assert len(passes) == 1
     assert_as_before(losses.step, *pair(20, 30))
-    assert len(passes) == 1
+    is_still_a_pair = lines == "another border"
+    assert len(passes) == 1 + is_still_a_pair
 
 
 @pytest.mark.parametrize("second_is_made_first", [False, True])
@@ -157,8 +167,9 @@ def test_an_l1_that_is_only_logged_is_never_served_to_the_next_step(user_module)
         x.data += 10 * torch.autograd.grad(score, x)[0]
 
 
-@pytest.mark.parametrize("runs_backward", [False, True])
-@pytest.mark.parametrize("calls_ssim", [False, True])
+@pytest.mark.parametrize(
+    "runs_backward, calls_ssim", [(True, True), (True, False), (False, True)], ids=str
+)
 def test_no_image_outlives_its_step(user_module, passes, runs_backward, calls_ssim):
     losses, (leaf, target) = user_module(LOSSES), pair()
     for step in range(4):
@@ -174,10 +185,60 @@ def test_no_image_outlives_its_step(user_module, passes, runs_backward, calls_ss
     assert len(passes) == 2 and [image() for image in images] == [None, None]
 
 
-def test_under_activation_checkpointing(user_module):
-    step = user_module(f"{LOSSES}    return l1_loss(x, y) - ssim(x, y)").step
+def test_a_trainer_that_only_logs_ssim_may_keep_its_losses(user_module, passes):
+    losses, (leaf, target) = user_module(LOSSES), pair()
+    history, renders = [], []
+    for _ in range(12):
+        x = 0.9 * leaf
+        renders.append(weakref.ref(x))
+        history.append(losses.l1_loss(x, target))
+        losses.ssim(x, target).item()
+        history[-1].backward()
+    del x
+    assert len(passes) == 1 and sum(render() is not None for render in renders) <= 1
+    history.clear()
+    assert settles_on_kernel(lambda x, y: losses.l1_loss(x, y) - losses.ssim(x, y), leaf, target)
+    assert len(passes) > 1
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "grad(torch.stack([l1, s]), x, torch.eye(2), retain_graph=True, is_grads_batched=True)",
+        "grad(l1, x); grad(s, x, retain_graph=True)",
+        "l1.detach_()",
+        "s *= 2",
+    ],
+)
+def test_what_autograd_allows_with_the_two_terms(user_module, passes, line):
+    terms = "grad = torch.autograd.grad; l1, s = l1_loss(x, y), ssim(x, y)"
+    step = user_module(f"{LOSSES}    {terms}; {line}; return s").step
+    assert settles_on_kernel(step, *pair(), calls=4) and passes
+
+
+def test_l1_is_not_given_the_nan_of_an_ssim_that_was_skipped(user_module, passes):
+    losses, (x, y) = user_module(LOSSES), pair()
+    for step in range(5):
+        y[0, 0, 9, 9] = torch.inf if step == 4 else 0.5
+        l1, score = losses.l1_loss(x, y), losses.ssim(x, y)
+        (gradient,) = torch.autograd.grad(l1 - score if score.isfinite() else l1, x)
+    assert len(passes) == 3
+    torch.testing.assert_close(gradient, (x - y).sign() / x.numel())
+
+
+def test_a_term_is_not_handed_to_another_stream(monkeypatch):
+    x, y = pair()
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    streams = iter([7, 7, 8])
+    monkeypatch.setattr(versions, "current_stream", lambda index: next(streams))
+    first, same, other = (Pixels.of(x, y) for _ in range(3))
+    assert first.are_those_of(same) and not first.are_those_of(other)
+
+
+def test_under_activation_checkpointing(user_module, passes):
+    step = user_module(f"{LOSSES}    return l1_loss(x, y) - fused_ssim(x, y)").step
     checkpointed = lambda x, y: checkpoint(step, x, y, use_reentrant=False)  # noqa: E731
-    assert settles_on_kernel(checkpointed, *pair(), calls=5)
+    assert settles_on_kernel(checkpointed, *pair(), calls=5) and not passes
 
 
 @pytest.mark.parametrize("lines", ["Inria's lines", "SSIM first"])

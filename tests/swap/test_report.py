@@ -12,7 +12,7 @@ from tests.swap.conftest import PLAIN, pair
 @pytest.fixture
 def summary(monkeypatch):
     monkeypatch.delattr(sys, "last_value", raising=False)  # pytest sets it when a test fails
-    return lambda: " ".join(report._summary(swapped_anywhere=True))
+    return lambda is_worker=False: " ".join(report._summary(True, is_worker))
 
 
 def test_a_run_that_swapped_only_the_evaluation_says_so(user_module, summary):
@@ -20,9 +20,12 @@ def test_a_run_that_swapped_only_the_evaluation_says_so(user_module, summary):
     with torch.no_grad():
         for _ in range(3):
             losses.ssim(*pair())
+    assert "We see a function or class with 'ssim' in its name" in summary()
+    assert summary(is_worker=True).endswith("wanted a gradient, as one in training does.")
+    assert "training was not" not in summary() + summary(is_worker=True)
+    losses.ssim(*pair())
     assert "Only evaluation was swapped, and training was not" in summary()
-    for _ in range(2):
-        losses.ssim(*pair())
+    losses.ssim(*pair())
     assert summary() == "SSIM calls: 3 on our kernel, 2 on the trainer's own."
 
 

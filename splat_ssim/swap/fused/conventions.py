@@ -8,9 +8,9 @@ from typing import Iterator, Mapping, NamedTuple, TypeVar
 from torch import Tensor
 
 from ..._options import PADDINGS
-from ...backends.dispatch import evaluate
 from ...backends.request import MAP, MEAN, PER_IMAGE, Request
 from ...window import Window
+from .. import joining
 
 Item = TypeVar("Item")
 
@@ -22,7 +22,8 @@ class Convention(NamedTuple):
     is_proven: bool = True
 
     def compute(self, x: Tensor, y: Tensor) -> Tensor:
-        return evaluate(self.request, x, y.detach() if self.detaches_second else y).value
+        withholds_gradient = self.detaches_second and y.requires_grad
+        return joining.ssim(self.request, x, y.detach() if withholds_gradient else y)
 
 
 def _distinct(*values: Item) -> list[Item]:

@@ -17,10 +17,9 @@ from ...backends.dispatch import choose, evaluate
 from ...backends.plan import Plan, with_memory
 from ...backends.problem import Images
 from ...backends.request import MAP, Request, Upstreams
-from .. import timing
+from .. import hooks, timing
 from ..calls import Call
 from ..report import KERNEL, THEIRS, report
-from . import proof
 from .conventions import Convention
 from .routing import ProbingRouter
 
@@ -57,9 +56,10 @@ def fusedssim_backward(
     if isinstance(plan, Plan):
         ours = saved[0] if saved[0].numel() else None
         return plan.backward(images, ours, Upstreams(with_memory(dL_dmap.float())), keep=True)
-    with torch.enable_grad():
-        value = reference.evaluate(request, images.x.requires_grad_(), images.y, None).value
-        return torch.autograd.grad(value, images.x, dL_dmap)[0]
+    images.x.requires_grad_()
+    gradient, _ = reference.gradients(request, images, Upstreams(dL_dmap), for_x=True, for_y=False)
+    assert gradient is not None
+    return gradient
 
 
 class _Router(ProbingRouter):
@@ -86,17 +86,18 @@ def adopt(module: ModuleType) -> None:
         def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None, None]:
             return backward(*ctx.arguments, upstream.contiguous(), *ctx.saved), None, None, None
 
-    router = _Router(lambda x, y, C1, C2: Pair.apply(x, y, C1, C2), f"{module.__name__}.fusedssim")
+    router = _Router(lambda x, y, C1, C2: Pair.apply(x, y, C1, C2))
+    router.name = f"{module.__name__}.fusedssim"
 
     def takes_kernel(C1: float, C2: float, x: Tensor, y: Tensor, train: bool) -> bool:
         with torch.enable_grad():  # the caller's Function has turned it off
             call = Call((x.detach().requires_grad_(train), y.detach(), C1, C2), {})
-            if router.convention_for(call) is None:
+            if not router.has_route_for(call):
                 return False
         return not (report.compare and train and timing.is_baselines_turn([x, y]))
 
     def forward_wrapper(*args: Any, **kwargs: Any) -> object:
-        if proof.is_unswapped():
+        if hooks.stands_aside():
             return forward(*args, **kwargs)
         kinds = float, float, Tensor, Tensor, bool
         if len(args) != len(kinds) or kwargs or not all(map(isinstance, args, kinds)):
@@ -115,6 +116,6 @@ def adopt(module: ModuleType) -> None:
         _note_backward()
         return backward(*args, **kwargs)
 
-    vars(forward_wrapper).update(__splat_ssim__=True, __wrapped__=forward)
-    vars(backward_wrapper).update(__splat_ssim__=True, __wrapped__=backward)
+    vars(forward_wrapper).update(__wrapped__=forward)
+    vars(backward_wrapper).update(__wrapped__=backward)
     vars(module).update(fusedssim=forward_wrapper, fusedssim_backward=backward_wrapper)

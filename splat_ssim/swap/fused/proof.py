@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import threading
 from typing import Callable, Iterable, Iterator, NamedTuple, Sequence, Tuple
 
 import torch
@@ -13,6 +12,7 @@ from ...backends import reference
 from ...backends.dispatch import Refusal, choose, kernel_order
 from ...backends.problem import Images
 from ...backends.request import Request
+from ..hooks import unswapped
 from ..probes import probe_pairs
 from ..refusals import Refused
 from .conventions import Convention, has_channels_last
@@ -24,13 +24,6 @@ Function = Callable[[Tensor, Tensor], object]
 Candidates = Callable[[Tensor, Tensor], Iterable[Convention]]  # from a probe and its result
 
 
-class _Thread(threading.local):
-    is_unswapped = False
-
-
-_thread = _Thread()
-
-
 class DoesNotRun(Refused):
     """The function gave no tensor for the probes."""
 
@@ -38,20 +31,6 @@ class DoesNotRun(Refused):
 class Outcome(NamedTuple):
     value: Tensor
     gradients: list[Tensor | None]
-
-
-def is_unswapped() -> bool:
-    return _thread.is_unswapped
-
-
-@contextlib.contextmanager
-def unswapped() -> Iterator[None]:
-    """Within this, every wrapper of a native SSIM is its original."""
-    before, _thread.is_unswapped = _thread.is_unswapped, True
-    try:
-        yield
-    finally:
-        _thread.is_unswapped = before
 
 
 @contextlib.contextmanager

@@ -23,17 +23,16 @@ from ...window import Window, gaussian
 from .. import joining, timing
 from ..calls import Call
 from ..report import BASELINE, KERNEL, TORCH, report
-from . import native, proof
+from . import native
 
 
 @versions.entry_point
 def _mean_ssim(x: Tensor, y: Tensor, options: Options, train: bool) -> Tensor:
     """From a pass that the trainer's L1 shares, if it can."""
-    if versions.is_compiling() or proof.is_unswapped() or x.ndim > 4:
-        return evaluate(x, y.detach(), options, Goal(expect_backward=bool(train))).value
-    request = request_for(x, y, options, Goal(expect_backward=bool(train)))
-    shared = joining.ssim(request, x, y) if x.requires_grad else None
-    return dispatch.evaluate(request, x, y.detach()).value if shared is None else shared
+    goal = Goal(expect_backward=bool(train))
+    if versions.is_compiling() or x.ndim > 4 or y.requires_grad:
+        return evaluate(x, y.detach(), options, goal).value
+    return joining.ssim(request_for(x, y, options, goal), x, y)
 
 
 def _fused_ssim(img1: Tensor, img2: Tensor, padding: str = "same", train: bool = True) -> Tensor:
@@ -105,26 +104,27 @@ def _counted(
 ) -> Callable[..., Any]:
     announcement = f"{module}.{name} is ours."
 
+    def run_ours(call: Call) -> object:
+        result = call.run(ours)
+        took_kernel = dispatch.took_kernel(call.tensors[0], call.tensors[1])
+        # `fusedssim` is called from within the trainer's own Function, where gradients are off.
+        wants_gradient = any(tensor.requires_grad for tensor in call.tensors)
+        report.count(KERNEL if took_kernel else TORCH, wants_gradient)
+        return result
+
+    def run_baseline(call: Call) -> object:
+        assert baseline is not None
+        report.count(BASELINE, wants_gradient=True)
+        return call.run(baseline)
+
     @functools.wraps(ours)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        if versions.is_compiling() or proof.is_unswapped():
+        if versions.is_compiling():
             return ours(*args, **kwargs)
         report.note_swap()
         report.say(announcement)
         call = Call(args, kwargs)
-        # `fusedssim` is called from within the trainer's own Function, where gradients are off.
-        wants_gradient = any(tensor.requires_grad for tensor in call.tensors)
-        is_timed = report.compare and baseline is not None and call.wants_gradient()
-        if baseline is not None and is_timed and timing.is_baselines_turn(call.tensors):
-            result = baseline(*args, **kwargs)
-            report.count(BASELINE, wants_gradient)
-        else:
-            result = ours(*args, **kwargs)
-            took_kernel = dispatch.took_kernel(call.tensors[0], call.tensors[1])
-            report.count(KERNEL if took_kernel else TORCH, wants_gradient)
-        if is_timed:
-            timing.await_backward(result)
-        return result
+        return run_ours(call) if baseline is None else timing.in_turn(call, run_ours, run_baseline)
 
     wrapper.__module__, wrapper.__name__, wrapper.__qualname__ = module, name, name  # for pickle
     return wrapper

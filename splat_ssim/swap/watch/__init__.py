@@ -1,6 +1,6 @@
 """Watches one real call of a trainer's function, and makes a program that can stand in for it.
 
-`route.watch` is the way in. It uses the other modules in this order:
+`routing` decides when to watch, and `route.watch` does it. That uses the others in this order:
 
 1. `python_code` and `recording` note the lines of Python and the operators that the call runs.
 2. `reads` finds all that those lines can read from outside, and guards it.

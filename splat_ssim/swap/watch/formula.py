@@ -1,9 +1,10 @@
 """Proves that a node of the graph is the SSIM map of two earlier nodes.
 
-Between them may stand only blurs, padding, arithmetic with whole powers, and moves along the batch
-or channel axis. Each pixel of the result is then the same rational function of the pixels around
-it, at any size of image. Two rational functions that agree on random inputs are equal, so it is
-enough to replay those operators on small probes. The trainer's own code takes no part in that.
+Between them may stand only blurs, padding, arithmetic with whole powers, and the joining and
+splitting of whole batches. Each pixel of the result is then the same rational function of the
+pixels around it, at any size of image. Two rational functions that agree on random inputs are
+equal, so it is enough to replay those operators on small probes. The trainer's own code takes no
+part in that.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ from .graph import Node, in_order
 # For any pixel of a map, in float64. A window rounded to float32 costs up to a tenth of this.
 TOLERANCE = 2e-5
 PROBE_SIDE = 36
-_MOVES = ("cat", "concat", "split", "chunk", "part", "getitem", "unsqueeze")
+PROBE_BATCH = 2  # at most: the formula treats all the images of a batch alike
 
 
 class Formula(NamedTuple):
@@ -79,8 +80,8 @@ def may_be_in_formula(node: Node) -> bool:
         return node.kwargs.get("rounding_mode") is None
     if node.name in operators.CLAMPS:
         return _clamps_at_zero(node)
-    if node.name in _MOVES:
-        return not fixed and _keeps_rows_and_columns(node)
+    if node.name in ("cat", "concat", "split", "part"):
+        return not fixed and _moves_whole_batches(node)
     return node.name in operators.COPIES or (node.name == "pad" and not fixed)
 
 
@@ -91,18 +92,12 @@ def _clamps_at_zero(node: Node) -> bool:
     return node.argument(1, "min") == 0 and node.argument(2, "max") is None
 
 
-def _keeps_rows_and_columns(node: Node) -> bool:
+def _moves_whole_batches(node: Node) -> bool:
+    """torchmetrics joins the five images that it blurs into one batch, and splits the result."""
     if node.name == "part":
         return True
-    rank = len(node.operands[0].shape)
-    if node.name == "getitem":
-        index = node.args[1] if isinstance(node.args[1], tuple) else (node.args[1],)
-        is_basic = all(item is None or isinstance(item, (int, slice)) for item in index)
-        return is_basic and len(index) <= rank - 2
-    if node.name == "unsqueeze":
-        return node.argument(1, "dim") % (rank + 1) <= rank - 2
-    position = 1 if node.name in ("cat", "concat") else 2
-    return node.argument(position, "dim", 0) % rank < rank - 2
+    position = 2 if node.name == "split" else 1
+    return len(node.operands[0].shape) == 4 and node.argument(position, "dim", 0) == 0
 
 
 def _cuts(end: Node) -> Iterator[tuple[tuple[Node, Node], list[Node]]]:
@@ -129,38 +124,47 @@ def _are_images(first: Node, second: Node) -> bool:
     return has_planes and first.shape[-2:] == second.shape[-2:]
 
 
-def prove(end: Node) -> Formula | None:
-    """The formula of which `end` is the map: SSIM, or contrast-structure as MS-SSIM takes it."""
-    proven: Formula | None = None
+def prove(end: Node) -> list[Formula]:
+    """The formulas of which `end` is the map: SSIM, or contrast-structure as MS-SSIM takes it.
+
+    The first is the shortest. Each later one also takes in some padding of the images, or a
+    change of their layout.
+    """
+    proven: list[Formula] = []
     for images, between in _cuts(end):
-        if proven is not None:
-            # The kernel pads and reads any layout by itself. Whatever else comes earlier stays.
-            added = [node.name for node in between if node not in proven.nodes]
-            if not all(name == "pad" or name in operators.COPIES for name in added):
+        if proven:
+            added = [node.name for node in between if node not in proven[-1].nodes]
+            if not all(name in ("pad", "contiguous") for name in added):
                 break
         request = _request_equal_to(images, between)
         if request is not None:
             operands = [operand for node in between for operand in node.operands]
             constants = [operand for operand in operands if not operand.has_pixels]
-            proven = Formula(request, images, between, constants)
+            proven.append(Formula(request, images, between, constants))
     return proven
 
 
+def _leading_axes_of_probe(image: Node) -> tuple[int, ...]:
+    """All the channels, since a window has a row of weights for each."""
+    if len(image.shape) < 4:
+        return image.shape[:-2]
+    return min(image.shape[0], PROBE_BATCH), image.shape[1]
+
+
 def _probes(images: Sequence[Node], data_range: float) -> list[tuple[Tensor, Tensor]]:
-    """With the images' leading axes, since a window has a row of weights for each channel."""
-    leading = torch.broadcast_shapes(*[image.shape[:-2] for image in images])
+    axes = [_leading_axes_of_probe(image) for image in images]
     probes = []
-    for pair in probe_pairs(leading, PROBE_SIDE):
-        first, second = [data_range * _cut_down(probe, image) for probe, image in zip(pair, images)]
+    for pair in probe_pairs(torch.broadcast_shapes(*axes), PROBE_SIDE):
+        first, second = [data_range * _cut_down(probe, own) for probe, own in zip(pair, axes)]
         probes.append((first, second))
     return probes
 
 
-def _cut_down(probe: Tensor, image: Node) -> Tensor:
-    """As many of the probe's planes as the image has; it may be broadcast against the other."""
+def _cut_down(probe: Tensor, leading: tuple[int, ...]) -> Tensor:
+    """As many of the probe's planes as one image has; it may be broadcast against the other."""
     planes = probe.flatten(0, -3) if probe.ndim > 2 else probe[None]
-    count = int(torch.Size(image.shape[:-2]).numel())
-    return planes[:count].reshape(*image.shape[:-2], *probe.shape[-2:]).double()
+    count = int(torch.Size(leading).numel())
+    return planes[:count].reshape(*leading, *probe.shape[-2:]).double()
 
 
 def _replay(
@@ -176,6 +180,10 @@ def _replay(
         if node.name in operators.CLAMPS:
             values[node] = values[node.operands[0]]
             clamped.append(values[node])
+        elif node.name == "split":
+            if any(image.shape[0] != node.args[1] for image in images):
+                raise ValueError("its parts are not batches of the images")
+            values[node] = values[node.operands[0]].split(len(probe[0]))
         else:
             values[node] = node.run(values)
     return values[nodes[-1]], clamped

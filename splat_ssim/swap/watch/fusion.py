@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from ... import _torch_versions as versions
-from ...backends import dispatch
 from ...backends.request import MAP, MEAN, PER_IMAGE, PER_PLANE, Request
-from .. import joining
+from .. import audit, joining
 from ..refusals import NoSsim, Refused
 from . import formula, operators
 from .formula import Formula
@@ -30,55 +29,47 @@ class Kernel:
         if self.broadcasts:
             x, y = torch.broadcast_tensors(x, y)
         value = joining.ssim(self.request, x, y)
-        if value is None:
-            value = dispatch.evaluate(self.request, x, y).value
         if self.leading_shape is None:
             return value
         sides = value.shape[-2:] if self.request.reduction == MAP else ()
         return value.reshape((*self.leading_shape, *sides))
 
+    def off_by_rounding(self, x: Tensor, y: Tensor) -> Tensor:
+        return self(x, y) + audit.rounding_of(self.request, x, y)
+
 
 def mean_absolute_difference(x: Tensor, y: Tensor) -> Tensor:
     """A trainer's L1, as the operator of a node."""
-    if x.shape != y.shape:
-        x, y = torch.broadcast_tensors(x, y)
-    value = joining.l1(x, y)
+    value = joining.l1(x, y) if joining.can_share(x, y) else None
     return (x - y).abs().mean() if value is None else value
 
 
 def fuse(results: Sequence[Node]) -> list[Formula]:
-    """Rewrites the graph that leads to `results`, and returns the formulas that it replaced.
-
-    There are none for a function that has an L1 and no SSIM.
-    """
-    has_l1 = _replace_l1(needed_for(results))
+    """Rewrites the graph that leads to `results`, and returns the formulas that it replaced."""
     nodes = needed_for(results)
-    if not any(formula.is_blur(node) for node in nodes):
-        refusal = _without_blurs(nodes)
-        if has_l1 and isinstance(refusal, NoSsim):
-            return []
-        raise refusal
+    blurs = [node for node in nodes if formula.is_blur(node)]
+    if not blurs:
+        raise NoSsim()
+    _check_precision(blurs)  # first, since autocast also rounds the window out of recognition
+    _replace_l1(nodes)
 
     formulas = []
     for end in reversed(nodes):
         is_still_needed = end in needed_for(results)
-        proven = formula.prove(end) if is_still_needed else None
-        if proven is not None:
-            _check_precision(proven)
-            _replace(proven, results)
-            formulas.append(proven)
+        proven = formula.prove(end) if is_still_needed else []
+        if proven:
+            formulas.append(_replace(proven, results))
     if not formulas:
         raise Refused(_why_unproven(nodes))
 
     replaced = {node for proven in formulas for node in proven.nodes}
-    if any(node in replaced and formula.is_blur(node) for node in needed_for(results)):
+    if any(node in replaced for node in needed_for(results) if formula.is_blur(node)):
         raise Refused("it also uses the means or variances from which it computes SSIM")
     return formulas
 
 
-def _replace_l1(nodes: Sequence[Node]) -> bool:
-    """Lets each mean of all of |a − b| share a pass with SSIM. Says whether there is an L1."""
-    has_l1 = any(node.name == "l1_loss" for node in nodes)  # torch's own is wrapped already
+def _replace_l1(nodes: Sequence[Node]) -> None:
+    """Lets each mean of all of |a − b| share a pass with SSIM. `F.l1_loss` does so by itself."""
     for mean in nodes:
         if mean.name != "mean" or len(mean.args) != 1 or mean.kwargs:
             continue
@@ -92,20 +83,11 @@ def _replace_l1(nodes: Sequence[Node]) -> bool:
         if is_plain_difference and is_of_two_images and not (difference.kwargs or has_own_mode):
             mean.name = "l1"
             mean.compute_by(mean_absolute_difference, difference.operands, {})
-            has_l1 = True
-    return has_l1
 
 
-def _without_blurs(nodes: Sequence[Node]) -> Refused:
-    for node in nodes:
-        if node.has_pixels and node.name.startswith(("conv", "avg_pool")):
-            return Refused(f"its `{node.name}` is no blur of an image with a step of one pixel")
-    return NoSsim()
-
-
-def _check_precision(proven: Formula) -> None:
+def _check_precision(nodes: Sequence[Node]) -> None:
     """Ours is the same function only on paper if the trainer's rounds quite differently."""
-    for node in (*proven.images, *proven.nodes):
+    for node in nodes:
         if node.dtype not in (torch.float32, None):
             cause = "under autocast " if versions.is_autocasting() or node.switched_mode else ""
             raise Refused(f"{cause}it computes in {node.dtype}, and the kernels in torch.float32")
@@ -113,6 +95,8 @@ def _check_precision(proven: Formula) -> None:
 
 def _why_unproven(nodes: Sequence[Node]) -> str:
     """Names an operator between the blurs and SSIM's division that has no place there."""
+    if versions.is_autocasting():
+        return "under autocast it rounds its window, or computes another formula"
     divisions = [node for node in nodes if node.name == "div" and len(node.operands) == 2]
     for node in needed_for(divisions):
         follows_a_blur = any(formula.is_blur(earlier) for earlier in needed_for([node]))
@@ -127,12 +111,19 @@ def _why_unproven(nodes: Sequence[Node]) -> str:
     return "its formula differs from every SSIM that we offer"
 
 
-def _replace(proven: Formula, results: Sequence[Node]) -> None:
-    """The kernel takes over as many of the operators after the map as it can."""
-    first, second = proven.images
-    shape = tuple(torch.broadcast_shapes(first.shape, second.shape))
-    last, request = _absorb(proven, shape, results)
+def _replace(formulas: Sequence[Formula], results: Sequence[Node]) -> Formula:
+    """The kernel takes over one of a map's formulas, and as many operators after it as it can."""
+    proven = formulas[-1]
+    last, request = _absorb(proven, results)
+    if request.reduction != MEAN:
+        # Its backward pass may read the images. If the function pads or copies them, the trainer
+        # is free to write to them before that, so the kernel must be given the copies.
+        proven = formulas[0]
+        last, request = _absorb(proven, results)
+    _check_precision([*proven.images, *proven.nodes])
 
+    first, second = proven.images
+    shape = _shape_of(proven)
     if request.reduction == MAP:
         own_shape, wanted_shape = shape[:-2], last.shape[:-2]
     else:
@@ -142,16 +133,19 @@ def _replace(proven: Formula, results: Sequence[Node]) -> None:
     last.name = "kernel"
     last.switched_mode = ""
     last.compute_by(Kernel(request, leading_shape, first.shape != second.shape), proven.images, {})
+    return proven
 
 
-def _absorb(
-    proven: Formula, shape: tuple[int, ...], results: Sequence[Node]
-) -> tuple[Node, Request]:
+def _shape_of(proven: Formula) -> tuple[int, ...]:
+    return tuple(torch.broadcast_shapes(*[image.shape for image in proven.images]))
+
+
+def _absorb(proven: Formula, results: Sequence[Node]) -> tuple[Node, Request]:
     """The last node that one call of the kernel can give, and the request for that.
 
     From the map on, it follows nodes that have one user: `a·map + b`, reshapes and means.
     """
-    batch, channels = (1, 1, *shape[:-2])[-2:]
+    batch, channels = (1, 1, *_shape_of(proven)[:-2])[-2:]
     reductions = {batch * channels: PER_PLANE, batch: PER_IMAGE, 1: MEAN}
     needed = needed_for(results)
     node = end = proven.nodes[-1]

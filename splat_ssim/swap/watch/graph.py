@@ -7,6 +7,8 @@ from typing import Any, Callable, Iterable, Mapping, Sequence
 
 from torch import Tensor
 
+from ..nested import find_all, map_items
+
 _creation_order = itertools.count()
 
 
@@ -60,28 +62,6 @@ class Node:
         args = fill_in(self.args, values)
         kwargs = fill_in(self.kwargs, values) if self.kwargs else self.kwargs
         return self.function(*args, **kwargs)
-
-
-def map_items(function: Callable[[Any], Any], nested: Any) -> Any:
-    """A copy of nested tuples, lists, dicts and slices, with `function` applied to the rest."""
-    kind = type(nested)
-    if kind is tuple or kind is list:
-        return kind([map_items(function, item) for item in nested])
-    if kind is dict:
-        return {key: map_items(function, item) for key, item in nested.items()}
-    if kind is slice:
-        return slice(*map_items(function, (nested.start, nested.stop, nested.step)))
-    return function(nested)
-
-
-def items_of(nested: Any) -> list[Any]:
-    items: list[Any] = []
-    map_items(items.append, nested)
-    return items
-
-
-def find_all(kind: type, nested: Any) -> list[Any]:
-    return [item for item in items_of(nested) if isinstance(item, kind)]
 
 
 def fill_in(nested: Any, values: Mapping[Node, Any]) -> Any:

@@ -19,26 +19,24 @@ BLURS = names("conv2d avg_pool2d")
 COPIES = names("contiguous clone")
 RESHAPES = names("view reshape flatten squeeze unsqueeze")
 CLAMPS = names("clamp clamp_min relu")
-CASTS = names("to type type_as float double half bfloat16 int long bool cpu cuda")
+CASTS = names("to type type_as float double half bfloat16 bool cpu cuda")
 # Each element of the result depends on the operands' elements at that place alone.
 POINTWISE = (ARITHMETIC | COPIES | CLAMPS | CASTS) | names(
     """
-    abs sqrt rsqrt exp log log2 log10 log1p sigmoid tanh sign floor ceil round rpow floordiv
-    floor_divide clamp_max maximum minimum nan_to_num where masked_fill lerp addcmul addcdiv
-    eq ne lt le gt ge isnan isinf isfinite invert and or xor logical_not logical_and logical_or
-    detach data fill zero copy zeros_like ones_like full_like
+    abs sqrt exp log clamp_max nan_to_num where masked_fill eq ne lt le gt ge invert and or
+    detach data zeros_like ones_like
     """
 )
 # These need only the dtype and the device of the tensor that they are called on.
 FACTORY_METHODS = names("new_tensor new_zeros new_ones new_full")
-# The same operands always give the same result, and nothing else happens.
+# The same operands always give the same result, and nothing else happens. These are what real
+# trainers do to make a window, to their images before the formula, and to the map after it.
+# Only `split` gives several tensors, and it may stand only within the formula.
 REPLAYABLE = (POINTWISE | BLURS | RESHAPES | FACTORY_METHODS) | names(
     """
-    getitem setitem select narrow index_select masked_select gather cat concat stack split chunk
-    unbind permute transpose movedim t T mT expand expand_as broadcast_to broadcast_tensors repeat
-    tile view_as reshape_as flip roll pad interpolate max_pool2d adaptive_avg_pool2d conv1d conv3d
-    avg_pool3d mean sum prod min max amin amax any all norm l1_loss mse_loss softmax mm matmul
-    outer ger einsum tensor as_tensor zeros ones full eye arange linspace meshgrid
+    getitem masked_select cat concat stack split permute transpose t T mT expand expand_as repeat
+    pad mean sum prod l1_loss softmax mm matmul outer tensor as_tensor zeros ones full arange
+    linspace
     """
 )
 
@@ -83,7 +81,7 @@ def plain_name(spelling: str) -> str:
 
 def writes_in_place(spelling: str) -> bool:
     if spelling.endswith("__"):
-        return spelling == "__setitem__" or spelling.strip("_") in _AUGMENTED
+        return spelling.strip("_") in _AUGMENTED
     return spelling.endswith("_")
 
 

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ...backends import dispatch
 from ...backends.problem import Images
+from ..nested import find_all, map_items
 from ..refusals import Refused
 from .formula import Formula
 from .fusion import Kernel
-from .graph import Node, fill_in, find_all, map_items, needed_for
+from .graph import Node, fill_in, needed_for
 from .rehearsal import SizeCheck, pin, pin_all
 
 
@@ -46,24 +47,34 @@ class Program:
             self._followers.setdefault(formula.images[0], []).extend(formula.nodes)
             checks.update(_checks_of(formula))
         self._checks = self._among_known_nodes(checks)
-        # A shape that depends on values can change while the arguments' shapes do not.
-        self.is_ragged = any(node.is_ragged for check in self._checks for node in check.nodes())
 
-    def run(self, arguments: Sequence[object]) -> object:
-        """For arguments with shapes on which `run_checked` has succeeded."""
+    def _values_of(self, arguments: Sequence[object]) -> dict[Node, object]:
         values: dict[Node, object] = dict(self.leaves)
         for node, position in self._arguments.items():
             values[node] = arguments[position]
+        return values
+
+    def run(self, arguments: Sequence[object]) -> object:
+        """For arguments with shapes on which `run_checked` has succeeded."""
+        values = self._values_of(arguments)
         for step in self._steps:
             values[step] = step.run(values)
         return fill_in(self._result, values)
 
+    def run_off_by_rounding(self, arguments: Sequence[object]) -> object:
+        values = self._values_of(arguments)
+        for step in self._steps:
+            if isinstance(step.function, Kernel):
+                values[step] = step.function.off_by_rounding(*fill_in(step.args, values))
+            else:
+                values[step] = step.run(values)
+        return fill_in(self._result, values)
+
     def run_checked(self, arguments: Sequence[object]) -> object:
         """Raises OtherSize, as early as it can; or Refused, if no kernel can run."""
-        values: dict[Node, object] = dict(self.leaves)
+        values = self._values_of(arguments)
         shapes: dict[Node, Sequence[int]] = {}
-        for node, position in self._arguments.items():
-            values[node] = arguments[position]
+        for node in self._arguments:
             self._note_shape(node, values[node], shapes)
         waiting = _check_what_is_known(self._checks, shapes)
 
@@ -99,10 +110,9 @@ class Program:
             known.update(followers)
         kept = set()
         for check in checks:
-            unknown = [node for node in check.nodes() if node not in known]
-            if any(node.is_ragged for node in unknown):
+            if any(node.is_ragged for node in check.nodes()):
                 raise Refused("its Python depends on how many pixels a mask selects")
-            if not unknown:
+            if known.issuperset(check.nodes()):
                 kept.add(check)
                 continue
             for argument in self._arguments:

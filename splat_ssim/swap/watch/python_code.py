@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dis
+import gc
 import os
 import sys
 from types import CodeType, FrameType
@@ -11,6 +12,7 @@ from typing import Any, Callable, Iterator, Sequence
 
 import torch
 
+from ..names import is_fused
 from ..refusals import AlreadyOurs, Refused, Unsettled
 
 _SWAP = os.path.dirname(os.path.dirname(__file__))
@@ -24,8 +26,8 @@ def _paths(folder: str, names: str) -> tuple[str, ...]:
 
 
 # Our own code that a watched call passes through without reaching a kernel.
-_WRAPPERS = (
-    *_paths(_SWAP, "wrappers.py routing.py watch/"),
+_ON_THE_WAY = (
+    *_paths(_SWAP, "hooks.py inline.py views.py watch/"),
     *_paths(_OURS, "_torch_versions.py"),
 )
 # Code that is not followed: it only leads to an operator that is recorded, or has no effect.
@@ -33,8 +35,8 @@ _HARMLESS = (
     *_paths(_TORCH, "_tensor.py functional.py nn/functional.py overrides.py _jit_internal.py"),
     *_paths(_TORCH, "_VF.py autograd/variable.py autograd/grad_mode.py utils/_contextlib.py"),
     *_paths(_TORCH, "amp/autocast_mode.py cuda/amp/autocast_mode.py cpu/amp/autocast_mode.py"),
-    *_paths(_STANDARD_LIBRARY, "abc.py typing.py _collections_abc.py"),
-    *("<frozen abc", "<frozen importlib", "<frozen _collections_abc"),
+    *_paths(_STANDARD_LIBRARY, "abc.py typing.py"),
+    *("<frozen abc", "<frozen importlib"),
 )
 _HARMLESS_IN_TORCH = ("__getattr__", "is_tensor", "is_scripting", "is_tracing", "is_available")
 # A layer such as nn.AvgPool2d keeps its settings in attributes, so its code is followed.
@@ -102,21 +104,25 @@ class Trace:
     def follow(
         self, function: Callable[..., Any], args: Sequence[object], kwargs: dict[str, Any]
     ) -> object:
-        before = sys.gettrace()
+        before, was_collecting = sys.gettrace(), gc.isenabled()
+        gc.disable()  # the finalisers that it runs would seem to be part of the call
         sys.settrace(self._on_call)
         try:
             return function(*args, **kwargs)
         finally:
             sys.settrace(before)
+            if was_collecting:
+                gc.enable()
 
     def _on_call(self, frame: FrameType, event: str, _: object) -> Any:
         if self._is_paused or isinstance(self.refusal, AlreadyOurs):
             return None
         code = frame.f_code
         path = code.co_filename
-        if path.startswith(_WRAPPERS) or path.startswith(_HARMLESS):
+        if path.startswith(_ON_THE_WAY) or path.startswith(_HARMLESS):
             return None
-        if path.startswith(_OURS):
+        module = str(frame.f_globals.get("__name__"))
+        if path.startswith(_OURS) or is_fused(module):
             self.refusal = AlreadyOurs()
             return None
         if code.co_name == "<module>":
@@ -124,16 +130,19 @@ class Trace:
 
         caller = frame.f_back
         is_called_by_followed = caller is not None and caller.f_trace is self._line_tracer
-        if path.startswith(_TORCH):
-            if code.co_name in _HARMLESS_IN_TORCH:
-                return None
-            if not path.startswith(_LAYERS):
-                if is_called_by_followed:
-                    self.calls_unseen_code = True
-                    name = f"{frame.f_globals.get('__name__')}.{code.co_name}"
-                    self._refuse(Refused(f"it calls `{name}`, which we cannot see into"))
-                return None
-        elif not is_called_by_followed and (_is_standard_library(path) or _is_generated(frame)):
+        is_torch = path.startswith(_TORCH)
+        if is_torch and code.co_name in _HARMLESS_IN_TORCH:
+            return None
+        if (is_torch and not path.startswith(_LAYERS)) or _is_standard_library(path):
+            if is_called_by_followed:
+                self.calls_unseen_code = self.calls_unseen_code or is_torch
+                self._refuse(
+                    Unsettled(f"it calls `{module}.{code.co_name}`, which we cannot see into")
+                )
+            return None
+        # The constructor of a named tuple, or of one of torch's dataclasses, has no file.
+        is_generated = not is_torch and module.startswith(("namedtuple_", "torch."))
+        if is_generated and not is_called_by_followed:
             return None
         self.ran.setdefault(_key_of(frame), Ran(frame))
         return self._line_tracer
@@ -160,22 +169,18 @@ def _key_of(frame: FrameType) -> tuple[int, int]:
     return id(frame.f_code), id(frame.f_globals)
 
 
-def _is_generated(frame: FrameType) -> bool:
-    """Whether it is the constructor of a named tuple, or of one of torch's dataclasses."""
-    return str(frame.f_globals.get("__name__")).startswith(("namedtuple_", "torch."))
-
-
 def _is_standard_library(path: str) -> bool:
     return path.startswith((_STANDARD_LIBRARY, "<frozen")) and "-packages" not in path
 
 
 class Mentions:
-    """The names that the traced lines mention. Raises if one of the lines stores outside."""
+    """The names that the traced lines mention, and whether one of the lines stores outside."""
 
     def __init__(self, trace: Trace) -> None:
         self.globals: list[tuple[Ran, str]] = []
         self.imports: list[tuple[Ran, str]] = []
         self.attributes: set[str] = set()
+        self.store: Unsettled | None = None
         self.changes_items = False  # by `a[i] = b` or `a += b`, of an object that may be outside
         for ran in trace.ran.values():
             self.attributes.add(ran.code.co_name)  # Python looks `__call__` and its like up unseen
@@ -187,7 +192,8 @@ class Mentions:
         is_nonlocal = operation in ("STORE_DEREF", "DELETE_DEREF") and name in ran.code.co_freevars
         is_augmented = operation == "BINARY_OP" and instruction.argrepr.endswith("=")
         if operation in _STORES or is_nonlocal:
-            raise Unsettled(f"it stores `{name}` outside itself, in {place_of(ran.code)}")
+            reason = f"it stores `{name}` outside itself, in {place_of(ran.code)}"
+            self.store = self.store or Unsettled(reason)
         if operation == "MATCH_CLASS":
             raise Refused(f"we do not follow the `match` in {place_of(ran.code)}")
         if operation in ("LOAD_GLOBAL", "LOAD_NAME"):

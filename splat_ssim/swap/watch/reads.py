@@ -11,6 +11,7 @@ import builtins
 import collections
 import functools
 import gc
+import operator
 import sys
 import types
 from typing import Any, Callable, Iterable, Mapping, NamedTuple
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from ... import _torch_versions as versions
 from ..calls import is_plain
+from ..hooks import Hook
 from ..refusals import Refused, Unsettled
 from .operators import names
 from .python_code import Mentions, Ran, Trace, place_of
@@ -34,7 +36,7 @@ _PURE_BUILTINS = names(
     zip
     """
 )
-_PURE = {id(getattr(builtins, name)) for name in _PURE_BUILTINS}
+_PURE = {id(getattr(builtins, name)) for name in _PURE_BUILTINS} | {id(operator.sub)}
 _TORCH_SWITCHES = ("is_grad_enabled", "_get_tracing_state", "is_autocast_enabled")
 _CONTAINERS = (tuple, list, set, frozenset, dict)
 # Native classes whose instances hold only items and attributes.
@@ -76,6 +78,18 @@ class Reads:
         self._guarded: set[tuple[int, object]] = set()
         self._functions_found: set[int] = set()
 
+        try:
+            self._search(roots)
+        except Refused:
+            # A store is the better reason, unless it is only the bookkeeping of native code.
+            if self._mentions.store is None or trace.calls_unseen_code:
+                raise
+        for refusal in (trace.refusal, self._mentions.store):
+            if refusal is not None:
+                raise refusal
+        self._check_all_code_was_found()
+
+    def _search(self, roots: Mapping[str, object]) -> None:
         for name, root in roots.items():
             self._visit(root, name)
         for ran, name in self._mentions.globals:
@@ -84,7 +98,6 @@ class Reads:
                 self._visit(ran.builtins.get(name), name)
         for ran, name in self._mentions.imports:
             self._visit_import(ran, name)
-        self._check_all_code_was_found()
 
     def may_read_attributes_of(self, tensor: Tensor) -> bool:
         """Of those that someone has set on it. Reading torch's own is recorded."""
@@ -155,7 +168,7 @@ class Reads:
                 self._visit(value, f"{name}.{attribute}")
 
     def _visit_function(self, function: types.FunctionType, name: str) -> None:
-        self._visit(vars(function).get("__wrapped__"), name)
+        self._visit(vars(function).get("__wrapped__"), name)  # under one of torch's decorators
         self._visit_attributes(vars(function), name)
         code = function.__code__
         if (id(code), id(function.__globals__)) not in self._trace.ran:
@@ -262,7 +275,9 @@ class Reads:
 
 
 def _parts_of_wrapper(value: object) -> list[object] | None:
-    """What a method, a property or a partial leads to; None for any other object."""
+    """What a hook, a method, a property or a partial leads to; None for any other object."""
+    if isinstance(value, Hook):
+        return [value.original]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, (staticmethod, classmethod)):

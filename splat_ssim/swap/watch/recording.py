@@ -12,9 +12,10 @@ from torch import Tensor
 
 from ... import _torch_versions as versions
 from ..calls import LONGEST_FIXED_AXIS, is_plain
+from ..nested import find_all, items_of, map_items
 from ..refusals import Refused, Unsettled
 from . import operators
-from .graph import Node, find_all, items_of, map_items, needed_for
+from .graph import Node, needed_for
 
 
 class Operation(NamedTuple):
@@ -57,6 +58,10 @@ def address_of_storage(tensor: Tensor) -> int:
     return tensor.data_ptr() - int(tensor.storage_offset()) * tensor.element_size()
 
 
+def _comes_from_an_argument(node: Node) -> bool:
+    return any(source.position is not None for source in needed_for([node]))
+
+
 def _on_a_copy(function: Callable[..., Any]) -> Callable[..., Tensor]:
     """An in-place operator as one that returns a new tensor, so that no node's value changes."""
 
@@ -75,7 +80,7 @@ class Recording:
         self.events: list[Event] = []
         self.arguments: dict[int, Node] = {}  # the tensors among them, by position
         self.nodes: list[Node] = []
-        self.written_storages: set[int] = set()  # those of leaves that an operator wrote to
+        self.written_storages: set[int] = set()  # those that an operator wrote to
         self.has_blur = False
         self.refusal: Refused | None = None
         self._modes = torch.is_grad_enabled(), versions.is_autocasting()
@@ -88,6 +93,7 @@ class Recording:
                 node.position = position
                 node.has_pixels = any(argument is image for image in images)
                 node.may_resize = any(side > LONGEST_FIXED_AXIS for side in argument.shape)
+                self.nodes.append(node)
                 self._remember(argument, node)
                 self.arguments[position] = node
 
@@ -123,7 +129,6 @@ class Recording:
 
     def _remember(self, tensor: Tensor, node: Node) -> None:
         self._known[id(tensor)] = weakref.ref(tensor), node
-        self.nodes.append(node)
         if not node.has_pixels:
             node.value = tensor
 
@@ -149,9 +154,10 @@ class Recording:
         """For a tensor that is no argument, and that no recorded operator made."""
         for _, relative in self._sharing_memory_with(tensor):
             # `Variable(window)` and its like make a second tensor of the same memory, unseen.
-            if any(source.position is not None for source in needed_for([relative])):
+            if _comes_from_an_argument(relative):
                 raise Refused("it wraps an argument in a new tensor, which we cannot follow")
         node = Node("leaf", tensor)
+        self.nodes.append(node)
         self._remember(tensor, node)
         return node
 
@@ -176,15 +182,13 @@ class Recording:
         return Operation(given.function, args, kwargs)
 
     def _allow_writing(self, tensor: Tensor, node: Node) -> None:
-        """Only a tensor that the call made itself, and has no second view of, may be written."""
-        if node.position is not None:
-            raise Refused("it writes to one of its arguments")
+        """Only a constant in the making, such as a window, may be written."""
+        if _comes_from_an_argument(node):
+            raise Refused("it writes to one of its arguments, or to what it computes from them")
         if self._sharing_memory_with(tensor):
             raise Refused("it writes to a tensor through a view")
-        if node.name == "leaf":
-            self.written_storages.add(address_of_storage(tensor))
-        if node.value is not None:
-            node.value = tensor.detach().clone()
+        self.written_storages.add(address_of_storage(tensor))
+        node.value = tensor.detach().clone()
 
     def _record(self, given: Operation, recorded: Operation, result: Any) -> None:
         name = given.name
@@ -208,6 +212,7 @@ class Recording:
 
     def _add_node(self, name: str, operation: Operation, result: Tensor | None) -> Node:
         node = Node(name, result)
+        self.nodes.append(node)
         node.compute_by(operation.function, operation.args, operation.kwargs)
         node.has_pixels = any(operand.has_pixels for operand in node.operands)
         node.is_ragged = _is_ragged(node)

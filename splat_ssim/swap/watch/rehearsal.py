@@ -16,9 +16,10 @@ from torch import Tensor
 
 from ... import _torch_versions as versions
 from ..calls import LONGEST_FIXED_AXIS
+from ..nested import items_of, map_items
 from ..refusals import Unsettled
 from . import operators
-from .graph import Node, items_of, map_items
+from .graph import Node
 from .python_code import Diverged, Trace
 from .recording import Event, Operation, Recording
 

@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from ... import _torch_versions as versions
+from ..._options import PADDINGS
 from ..calls import Call, is_plain
+from ..nested import find_all, items_of
 from ..refusals import AlreadyOurs, NoSsim, Refused, Unsettled
+from ..routing import Route
 from .formula import Formula
 from .fusion import fuse
-from .graph import Node, find_all, items_of, needed_for
+from .graph import Node, needed_for
 from .program import Program
 from .python_code import Trace
 from .reads import Guard, Reads, first_changed
@@ -44,19 +47,16 @@ class KnownValues:
         self._version = versions.writes_to(tensor)
 
 
-class Route:
-    """Stands in for the trainer's function in calls of one form, while nothing has changed."""
-
+class WatchedRoute(Route):
     def __init__(self, program: Program, guards: list[Guard], description: str) -> None:
+        super().__init__(description)
         self.program = program
-        self.description = description  # of its SSIM; empty if it has only an L1
         self._guards = guards
         self.objects: dict[int, object] = {}  # the arguments that are compared by identity
         self.tensor_arguments: dict[int, KnownValues] = {}
         self.outside_tensors: list[tuple[Tensor, KnownValues]] = []
 
     def what_changed(self, arguments: Sequence[Any]) -> str | None:
-        """None if the route holds for these arguments, which must be of its form."""
         for position, value in self.objects.items():
             if arguments[position] is not value:
                 return f"the {type(value).__name__} that it is called with"
@@ -71,10 +71,16 @@ class Route:
                 return known.name
         return None
 
+    def run(self, arguments: Sequence[Any]) -> object:
+        return self.program.run(arguments)
+
+    def run_off_by_rounding(self, arguments: Sequence[Any]) -> object:
+        return self.program.run_off_by_rounding(arguments)
+
 
 class Watched(NamedTuple):
     result: object  # of the trainer's own function
-    outcome: Route | Refused
+    outcome: WatchedRoute | Refused
 
 
 def watch(original: Callable[..., Any], call: Call) -> Watched:
@@ -104,6 +110,7 @@ def watch(original: Callable[..., Any], call: Call) -> Watched:
         checks = rehearse(follow, call.arguments, result_nodes, recording, trace)
         with torch.no_grad():
             formulas = fuse(find_all(Node, result_nodes))
+            _check_splits(recording, formulas)
             program = Program(recording.arguments.values(), result_nodes, formulas, checks)
             route = _guarded(program, formulas, reads, call)
         for node in recording.nodes:
@@ -128,9 +135,8 @@ def _reads_of(
     for position, value in call.objects().items():
         roots[call.name_of(position, original)] = value
     reads = Reads(trace, roots)
-    for refusal in (trace.refusal, recording.refusal):
-        if refusal is not None:
-            raise refusal
+    if recording.refusal is not None:
+        raise recording.refusal
 
     for tensor, name in reads.tensors:
         if any(tensor is argument for argument in call.arguments):
@@ -148,24 +154,37 @@ def _result_with_nodes(result: object, recording: Recording) -> object:
     for item in items_of(with_nodes):
         if not (isinstance(item, Node) or is_plain(item)):
             raise Refused(f"it returns a {type(item).__name__}")
+        if isinstance(item, Node) and not item.has_pixels:  # we would give each call the same one
+            raise Refused("it also returns a tensor that does not come from its images")
     return with_nodes
 
 
-def _guarded(program: Program, formulas: Sequence[Formula], reads: Reads, call: Call) -> Route:
+def _check_splits(recording: Recording, formulas: Sequence[Formula]) -> None:
+    """Outside a formula, Python could be handed another number of parts at another size."""
+    proven = {node for formula in formulas for node in formula.nodes}
+    if any(node.name == "split" and node not in proven for node in recording.nodes):
+        raise Refused("it splits a tensor into parts")
+
+
+def _guarded(
+    program: Program, formulas: Sequence[Formula], reads: Reads, call: Call
+) -> WatchedRoute:
     """Tensors that the program reads anew in each call may change; those of a proof may not."""
-    operands = [operand for each in formulas for operand in each.constants]
-    in_proofs = needed_for(operands)
-    proof_tensors = {id(node.value) for node in in_proofs}
-    live_tensors = {id(tensor) for tensor in program.leaves.values()} - proof_tensors
+    in_proofs = needed_for([operand for each in formulas for operand in each.constants])
+    proof_tensors = [node.value for node in in_proofs if node.value is not None]
+    proof_storages = {address_of_storage(tensor) for tensor in proof_tensors}
+    live_tensors = {id(tensor) for tensor in program.leaves.values()}
 
     guards = list(reads.guards)
-    for tensor, name in reads.tensors:
-        guards.append(Guard(functools.partial(_kind_of, tensor), _kind_of(tensor), name))
-    route = Route(program, guards, _description_of(formulas[0]) if formulas else "")
+    route = WatchedRoute(program, guards, _description_of(formulas[0]))
     route.objects = call.objects()
     for tensor, name in reads.tensors:
-        if id(tensor) not in live_tensors:
+        guards.append(Guard(functools.partial(_kind_of, tensor), _kind_of(tensor), name))
+        if address_of_storage(tensor) in proof_storages:
             route.outside_tensors.append((tensor, KnownValues(tensor, f"`{name}`")))
+        elif id(tensor) not in live_tensors:  # `torch.Tensor(...)` may have read it, unseen
+            read_writes = functools.partial(versions.writes_to, tensor)
+            guards.append(Guard(read_writes, read_writes(), name))
     for node in in_proofs:
         if node.position is not None and node.value is not None:
             route.tensor_arguments[node.position] = KnownValues(node.value, "its window")
@@ -179,5 +198,5 @@ def _kind_of(tensor: Tensor) -> tuple[object, ...]:
 
 def _description_of(formula: Formula) -> str:
     request = formula.request
-    padding = ("same", "valid", "reflect")[request.padding]
+    padding = list(PADDINGS)[request.padding]
     return f"SSIM, {len(request.taps)} taps, padding {padding}"
