@@ -51,13 +51,6 @@ INLINE Ints lane_numbers() {
   return load<Ints>(numbers);
 }
 INLINE Floats absolute(Floats v) { return (Floats)((Bits)v & 0x7fffffffu); }
-INLINE Floats doubled_sign(Floats v) {  // -2, 0 or 2, for any v but -0
-#if defined(__AVX2__) && LANES == 8  // the bits of 2 and -2 are one another's negatives as integers too
-  return (Floats)_mm256_sign_epi32((__m256i)splat(2), (__m256i)v);
-#else
-  return (Floats)(((Bits)splat(2) | ((Bits)v & 0x80000000u)) & (Bits)(v != 0.0f));
-#endif
-}
 #if defined(__AVX2__) && LANES == 8  // GCC makes a comparison and a blend of ssim_math.h's
 INLINE Floats not_below_zero(Floats v) { return _mm256_max_ps(Floats{}, v); }
 #endif

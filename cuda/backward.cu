@@ -61,7 +61,7 @@ INLINE Box reached_by_neighbour(const Problem& p, const Tile& tile, unsigned blo
   const int dx = neighbour % 3 - 1, dy = neighbour / 3 - 1;
   const bool exists = (unsigned)(tile.across + dx) < (unsigned)p.tiles_across && (unsigned)(tile.down + dy) < (unsigned)p.tiles_down;
   if (!exists) return {0, 0, 0, 0};
-  return saved_lost_boxes(p)[(int)block + dy * p.tiles_across + dx].grown(RADIUS).clipped(box_of(p, tile));
+  return saved_lost_boxes(p)[(int)block + (dy * p.tiles_across + dx) * (int)stacks_per_image(p)].grown(RADIUS).clipped(box_of(p, tile));
 }
 
 extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(const Problem p) {
@@ -92,7 +92,8 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(
     __syncthreads();  // the maps are blurred
     if (column.exists)
       write_gradient<X_FORMAT>(
-          p, gradient, y, scales, centre, [&](int r) { return shared.blurred[r][t + REACH * GROUP]; },
+          p, gradient, y, scales.dssim, 0.5f * scales.l1, centre,
+          [&](int r) { return shared.blurred[r][t + REACH * GROUP]; },
           [&](int r) { return decode_sample(p, column.rows[r], centre); }, [](float) {});
   }
 

@@ -7,7 +7,7 @@ typedef Storage<Y_FORMAT>::type Y;
 
 // A pixel as stored. Decoding waits until it is used, so that the load stays in flight meanwhile.
 struct Stored { unsigned x, y, mask; };
-struct Sample { float u, d, weight; };  // centred; all 0 where the mask hides it
+struct Sample { float u, d, weight; };  // centred, and u has the tag; all 0 where the mask hides it
 
 // A column of one image. With a 32-bit step in bytes, a row's address is one wide multiply-add.
 struct Line {
@@ -68,20 +68,21 @@ struct Column {
 INLINE Pixel decode_pixel(const Problem& p, Stored s) {
   const float x = decode<X_FORMAT, float>(s.x, p.byte_divisor), y = decode<Y_FORMAT, float>(s.y, p.byte_divisor);
   const float weight = !MASKED ? 1 : p.mask.format == BOOL ? decode<BOOL, float>(s.mask, 1) : same_bits<float>(s.mask);
-  return {x, Y_FORMAT == UINT8 ? snapped(y, x) : y, weight};
+  const float shown = CLAMPS ? clamped(x, p.data_range) : x;
+  return {shown, Y_FORMAT == UINT8 ? snapped(y, shown) : y, weight, CLAMPS && shown != x};
 }
 
 INLINE Sample decode_sample(const Problem& p, Stored s, Centre centre) {
   const Pixel at = decode_pixel(p, s);
   if (at.weight == 0) return {0, 0, 0};
-  return {at.x + at.y - centre.u, at.x - at.y - centre.d, at.weight};
+  return {with_tag(at.x + at.y - centre.u, at.tag()), at.x - at.y - centre.d, at.weight};
 }
 
 INLINE Pixel read_pixel(const Problem& p, int b, int c, int row, int column) {
   const int y = source(row, p.height, p.padding);
   const Column line(p, b, c, source(column, p.width, p.padding));
   const Pixel at = decode_pixel(p, line.exists && y >= 0 ? line.load(p, y) : Column::padding());
-  return at.weight == 0 ? Pixel{0, 0, 0} : at;
+  return at.weight == 0 ? Pixel{} : at;
 }
 
 // Thread c finds channel c's. A barrier must follow.
@@ -135,25 +136,31 @@ struct RowWindow {
 };
 
 // Finishes ROWS rows of a column of the gradient. maps(r) is K*M, K*U and K*D, and sample(r) the pixel.
-// gradient = m * (scales.dssim * (K*M + u K*U + d K*D) + scales.l1 * sign(d))
-// With SAVES_SIGNS, the sign goes into the lowest bits and is not added.
+// gradient = m * (dssim_scale * (K*M + u K*U + d K*D) + half_l1_scale * 2 sign(x - y))
+// It is 0 where x was clamped. With SAVES_SIGNS, the pixel's tag goes into its lowest bits.
 template <int FORMAT, class Maps, class Samples, class Done>
-INLINE void write_gradient(const Problem& p, const Line& to, int y, Scales scales, Centre centre, Maps maps,
-                           Samples sample, Done done) {
+INLINE void write_gradient(const Problem& p, const Line& to, int y, float dssim_scale, float half_l1_scale,
+                           Centre centre, Maps maps, Samples sample, Done done) {
   const auto finish = [&](int r, float scale) {
-    const Sample s = sample(r);
+    Sample s = sample(r);
+#ifdef __CUDACC__  // or the optimiser keeps each row's u a second time, as the integer that has the tag
+    asm volatile("" : "+f"(s.u));
+#endif
     const float4 m = maps(r);
-    const float d = s.d + centre.d, of_ssim = m.x + s.u * m.y + s.d * m.z;
-    // Only the saved-maps kernels, which reach less far, are given the upstreams here.
+    const float of_ssim = m.x + s.u * m.y + s.d * m.z;
+    const unsigned tag = tag_in<unsigned>(s.u);
+    // Only the saved-maps kernels, which reach less far, are given the real upstreams here.
     const float first_term = REACH < HALO ? weighed(scale, of_ssim) : scale * of_ssim;
-    const float sum = SAVES_SIGNS ? with_sign_of(first_term, d) : first_term + times_sign(scales.l1, d);
-    to.at<typename Storage<FORMAT>::type>(y + r) = encode<FORMAT>(!MASKED ? sum : s.weight == 0 ? 0 : s.weight * sum);
-    done(d);
+    float sum = first_term + half_l1_scale * doubled_sign_in<unsigned>(s.u);
+    if (MASKED) sum = s.weight == 0 ? 0 : s.weight * sum;
+    if (CLAMPS && tag == CLAMPED_TAG) sum = 0;
+    to.at<typename Storage<FORMAT>::type>(y + r) = encode<FORMAT>(SAVES_SIGNS ? with_tag(sum, tag) : sum);
+    done(s.d + centre.d);
   };
   if (y > 0 && y + ROWS < p.height) {
-    UNROLL for (int r = 0; r < ROWS; ++r) finish(r, scales.dssim);
+    UNROLL for (int r = 0; r < ROWS; ++r) finish(r, dssim_scale);
   } else {
     UNROLL for (int r = 0; r < ROWS; ++r)
-      if (y + r < p.height) finish(r, scales.dssim * reciprocal(edge_factor(y + r, p.height, p.padding)));
+      if (y + r < p.height) finish(r, dssim_scale * reciprocal(edge_factor(y + r, p.height, p.padding)));
   }
 }

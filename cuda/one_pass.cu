@@ -1,5 +1,5 @@
-// ssim_one_pass: a mean loss with no mask, and its float32 gradient for an upstream of 1. The three
-// maps never leave the chip.
+// ssim_one_pass: a mean loss with no mask, and its float32 gradient for the expected upstreams. The
+// three maps never leave the chip.
 //
 // The step that finishes the gradient's rows from y reads the images' from y + 10 and makes the maps'
 // from y + 5. Columns blur the moments down; runs blur them across and make the maps; runs blur the
@@ -16,6 +16,13 @@ static_assert(!MASKED && !IS_MAP && REACH == HALO, "the saved-maps kernels take 
 constexpr int REDONE_ROWS = ROWS;
 #else
 constexpr int REDONE_ROWS = Y_FORMAT == UINT8 ? ROWS : THREADS / 32;
+#endif
+
+// Decoding bytes, or clamping, takes the last registers on sm_90. The centre is then read at each use.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ == 900
+constexpr bool REREADS_CENTRE = Y_FORMAT == UINT8 || CLAMPS;
+#else
+constexpr bool REREADS_CENTRE = Y_FORMAT == UINT8;
 #endif
 
 struct OnePassShared {
@@ -131,10 +138,9 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_one_pass(
   if (edge_factor(x, p.width, p.padding) != 1) run.columns |= MapRun::OWNS_AN_EDGE;
   __syncthreads();  // the strip's centres are known
 
-  // Decoding bytes takes the last registers on sm_90, so there the centre is read again at each use.
   const Centre kept_centre = one_pass_shared.centres[t % GROUP];
   const auto centre = [&] {
-    return Y_FORMAT == UINT8 ? one_pass_shared.centres[(unsigned)opaque(threadIdx.x) % GROUP] : kept_centre;
+    return REREADS_CENTRE ? one_pass_shared.centres[(unsigned)opaque(threadIdx.x) % GROUP] : kept_centre;
   };
   window.fill(p, first, centre());
   RunningBlur M, U, D;
@@ -148,27 +154,30 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_one_pass(
     if (blurs) blur_maps_across(p, shared.maps, shared.columns);
     __syncthreads();  // the strip's maps are blurred
     if (!finishes) continue;
+    const int thread = opaque(threadIdx.x);
     float4 blurred[ROWS];
     UNROLL for (int r = 0; r < ROWS; ++r) {
-      const float4 v = shared.columns[r][opaque(threadIdx.x) + REACH * GROUP];
+      const float4 v = shared.columns[r][thread + REACH * GROUP];
       blurred[r] = make_float4(M.push(p, v.x), U.push(p, v.y), D.push(p, v.z), 0);
     }
     if (y < tile.top) continue;
-    float l1 = shared.l1[t];
+    float l1 = shared.l1[thread];
     const float dssim_scale = (opaque(run.columns) & MapRun::OWNS_AN_EDGE ? 0.5f : 1.0f) * p.unit_scales.dssim;
     write_gradient<FLOAT32>(
-        p, gradient, y, {dssim_scale, p.unit_scales.l1}, centre(), [&](int r) { return blurred[r]; },
+        p, gradient, y, dssim_scale, p.half_l1_scale, centre(), [&](int r) { return blurred[r]; },
         [&](int r) { return window.rows[r]; }, [&](float d) { l1 += fabsf(d); });
-    shared.l1[t] = l1;
+    shared.l1[thread] = l1;
   }
 
+  // The thread's number and its tile are made anew, so that no register holds them meanwhile.
+  const int thread = opaque(threadIdx.x);
   ThreadSums& sums = *(ThreadSums*)shared.maps.values;
-  sums.dssim[t] = shared.dssim[t], sums.l1[t] = shared.l1[t];
+  sums.dssim[thread] = shared.dssim[thread], sums.l1[thread] = shared.l1[thread];
   const bool has_lost = run.columns & MapRun::HAS_LOST, any_has_lost = __syncthreads_or(has_lost);
-  const Tile same_tile(p, opaque(blockIdx.x));  // made anew, so that no register holds it meanwhile
+  const Tile same_tile(p, opaque(blockIdx.x));
   write_partials<MAP_RUNS>(p, same_tile, sums);
   if (!any_has_lost) return;
-  if (!has_lost) lost_runs(p)[t] = LostRun{};
+  if (!has_lost) lost_runs(p)[thread] = LostRun{};
   const LostRuns<MAP_RUNS> lost = {lost_runs(p), same_tile.top - MAPS_ABOVE, same_tile.left - RADIUS};
   redo_lost_runs<true>(p, same_tile, lost, one_pass_shared.redo);
 }

@@ -1,6 +1,6 @@
-// ssim_scale: gradient = upstream * what ssim_one_pass saved. Both are dense and laid out alike, and
-// may be one buffer; an upstream of 1 then leaves nothing to do. With SAVES_SIGNS, it adds L1's
-// gradient on the way.
+// ssim_scale: corrects what ssim_one_pass saved, for the upstreams that have really come. That and the
+// gradient are dense and laid out alike, and may be one buffer. The expected upstreams then leave
+// nothing to do.
 //
 // The threads stride through it from the end, which the L2 cache is likeliest still to hold.
 #include "ssim_math.h"
@@ -9,10 +9,13 @@ constexpr int SCALE_THREADS = 256;
 __shared__ char scale_shared;  // none is used
 
 extern "C" __global__ void __launch_bounds__(SCALE_THREADS) ssim_scale(const Problem p) {
-  const float upstream = group_upstream(p.upstream, 0, 0);
-  if (!SAVES_SIGNS && upstream == 1 && p.saved == p.gradient.data) return;
-  const Scales scales = {upstream, group_upstream(p.l1_upstream, 0, 0) * p.unit_scales.l1};
-  const auto finished = [&](float saved) { return SAVES_SIGNS ? both_terms(saved, scales) : upstream * saved; };
+  const Scales upstreams = {group_upstream(p.upstream, 0, 0), SAVES_SIGNS ? group_upstream(p.l1_upstream, 0, 0) : 0};
+  bool is_finished = upstreams.dssim == p.expected.dssim;
+  // With no weight for L1 the tags must still come off, as they would show where the gradient is 0.
+  if (SAVES_SIGNS) is_finished = is_finished && upstreams.l1 == p.expected.l1 && p.half_l1_scale != 0;
+  if (is_finished && p.saved == p.gradient.data) return;
+  const Scales by = corrections(p, upstreams, p.per_element);
+  const auto finished = [&](float saved) { return SAVES_SIGNS ? corrected<unsigned>(saved, by) : by.dssim * saved; };
   auto* to = (Storage<X_FORMAT>::type*)p.gradient.data;
   const i64 count = p.planes() * p.height * p.width, first = (i64)blockIdx.x * SCALE_THREADS + threadIdx.x;
   if (first < count % 4) to[count - 1 - first] = encode<X_FORMAT>(finished(p.saved[count - 1 - first]));

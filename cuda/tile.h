@@ -3,6 +3,7 @@
 //   X_FORMAT, Y_FORMAT  the images' formats
 //   MASKED              whether there is a mask
 //   IS_MAP              whether the value is a map, and so its upstream gradient too
+//   CLAMPS              whether x is clamped
 //   SAVES_SIGNS         whether one pass saves the gradient for two terms
 //   GROUP               channels per block: 1 for planar memory, 3 for channels-last
 //   THREADS, TILE_W     the block, and the columns that it finishes
@@ -21,14 +22,18 @@ static_assert(TILE_W + 2 * REACH <= COLUMNS && TILE_W % RUN == 0, "the tile and 
 
 INLINE unsigned tiles_per_plane(const Problem& p) { return p.tiles_across * p.tiles_down; }
 
-// The grid has one dimension, since y and z stop at 65,535.
+// A stack is the channels that one block takes.
+INLINE unsigned stacks_per_image(const Problem& p) { return (p.channels + GROUP - 1) / GROUP; }
+
+// The grid has one dimension, since y and z stop at 65,535. The stacks of a tile are neighbours in it,
+// so that they run at the same time. If x is planar and y channels-last, as in Inria's trainer, they
+// read the same sectors of y, and the L2 cache can serve all but the first.
 struct Tile {
   int image, channel, across, down, left, top, bottom;
 
   INLINE Tile(const Problem& p, unsigned block) {
-    const unsigned stack = block / tiles_per_plane(p), index = block % tiles_per_plane(p);
-    const unsigned stacks_per_image = (p.channels + GROUP - 1) / GROUP;
-    image = stack / stacks_per_image, channel = stack % stacks_per_image * GROUP;
+    const unsigned tile = block / stacks_per_image(p), index = tile % tiles_per_plane(p);
+    image = tile / tiles_per_plane(p), channel = block % stacks_per_image(p) * GROUP;
     across = index % (unsigned)p.tiles_across, down = index / (unsigned)p.tiles_across;
     left = across * TILE_W, top = down * p.tile_height;
     bottom = top + p.tile_height < p.height ? top + p.tile_height : p.height;

@@ -30,6 +30,7 @@ DTYPES = [*itertools.product(FLOATS, [*FLOATS, torch.uint8]), (torch.uint8, torc
 EVERY_VARIANT = [
     Variant(x, y, *flags) for x, y in DTYPES for flags in itertools.product([False, True], repeat=3)
 ]
+EVERY_VARIANT += [each._replace(clamps=True) for each in EVERY_VARIANT if each.x.is_floating_point]
 EVERY_VARIANT += [
     each._replace(one_pass=True, saves_signs=saves_signs)
     for each in EVERY_VARIANT

@@ -10,19 +10,20 @@ import statistics
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Iterator, Sequence
+from typing import Any, Iterator, NamedTuple, Sequence
 from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from splat_ssim import l1_and_ssim, photometric_loss
+from splat_ssim.backends import dispatch
 from splat_ssim.backends.check import REQUEST, TWO_TERMS_REQUEST
 from splat_ssim.backends.cuda import grid, plans, source
 from splat_ssim.backends.cuda.launcher import Launch
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Images, Problem, Variant
-from splat_ssim.backends.request import Upstreams
+from splat_ssim.backends.request import Request, Upstreams
 
 from . import waves
 from .compilers import ARCHITECTURES, EVERY_VARIANT, ptx, resources
@@ -30,18 +31,31 @@ from .host import HostGpu
 from .sass import count_instructions
 from .slow_path import count_patch
 
+
+class Step(NamedTuple):
+    """What is counted."""
+
+    variant: Variant
+    is_settled: bool = False  # whether its upstreams are the expected ones, as under the swap
+    is_mixed: bool = False  # whether the target alone is channels-last
+
+
 KERNELS = {
-    "one-pass": Variant(one_pass=True),
-    "two-terms": Variant(one_pass=True, saves_signs=True),
-    "saved-maps": Variant(),
+    "one-pass": Step(Variant(one_pass=True)),
+    "two-terms": Step(Variant(one_pass=True, saves_signs=True)),
+    "swapped": Step(Variant(one_pass=True, saves_signs=True), is_settled=True),
+    "clamped": Step(Variant(one_pass=True, clamps=True), is_settled=True),
+    "saved-maps": Step(Variant()),
 }
-LAYOUTS = {"planar": False, "channels-last": True}
+LAYOUTS = {"planar": False, "channels-last": True, "mixed": False}  # whether x is interleaved
 HEIGHT, WIDTH = 1080, 1920
+# As the swap asks for it, once it has seen that the trainer gives both terms the weight 1.
+SETTLED = Request(two_terms=True, expected=(1.0, 1.0), backend="fused")
 ROWS = {
     "tile": "tile (w x h x channels), threads",
     "blocks": "blocks",
     "resident_blocks": "  and what 128 sm_89 SMs hold",
-    "instructions": "instructions, sm_89 [350; 390]",
+    "instructions": "instructions, sm_89 [350 or 360; 390]",
     "instructions_at_size": "  at --size [430 at 800]",
     "bytes": "distinct global bytes [12; 44]",
     "bytes_scaled": "  with an upstream other than 1 [20; 44]",
@@ -74,16 +88,24 @@ class TorchWork(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
-def _images(height: int, width: int, interleaved: bool) -> tuple[torch.Tensor, torch.Tensor, int]:
-    shape = (1, height, width, 3) if interleaved else (1, 3, height, width)
-    return torch.rand(shape), torch.rand(shape), -1 if interleaved else -3
+def _images(step: Step, height: int, width: int) -> tuple[torch.Tensor, torch.Tensor]:
+    x, y = torch.rand(1, 3, height, width), torch.rand(1, 3, height, width)
+    if step.variant.interleaved:
+        x = x.contiguous(memory_format=torch.channels_last)
+    if step.variant.interleaved or step.is_mixed:
+        y = y.contiguous(memory_format=torch.channels_last)
+    return x, y
 
 
-def _terms(variant: Variant, x: torch.Tensor, y: torch.Tensor, axis: int) -> list[torch.Tensor]:
-    """What a step on this variant differentiates."""
-    if variant.saves_signs:
-        return list(l1_and_ssim(x, y, channel_axis=axis, backend="fused"))
-    return [photometric_loss(x, y, channel_axis=axis, backend="fused")]
+def _terms(step: Step, x: torch.Tensor, y: torch.Tensor) -> list[torch.Tensor]:
+    """What the step differentiates."""
+    if not step.variant.saves_signs:
+        return [photometric_loss(x, y, clamp=step.variant.clamps, backend="fused")]
+    if not step.is_settled:
+        return list(l1_and_ssim(x, y, backend="fused"))
+    value, l1, _ = dispatch.evaluate(SETTLED, x, y)
+    assert l1 is not None
+    return [l1, value]
 
 
 @contextlib.contextmanager
@@ -96,10 +118,11 @@ def _host(variant: Variant, flavour: str = "plain", edit: Any = None) -> Iterato
 
 
 def count_step(
-    variant: Variant, height: int, width: int, upstream: float | None = 1, edit: Any = None
+    step: Step, height: int, width: int, upstream: float | None = 1, edit: Any = None
 ) -> dict[str, Any]:
     """What the host's counters see, per element. With no upstream, of the value alone."""
-    x, y, axis = _images(height, width, variant.interleaved)
+    variant = step.variant
+    x, y = _images(step, height, width)
     y = (y * 255).byte() if variant.y == torch.uint8 else y
     x.requires_grad_(upstream is not None)
     scale, unseen = (
@@ -109,7 +132,7 @@ def count_step(
     with _host(variant, "counted", edit) as gpu, mock.patch(unseen, bool):
         gpu.take_counts(), gpu.take_launches()
         with TorchWork() as work:
-            terms = _terms(variant, x, y, axis)
+            terms = _terms(step, x, y)
             forward, held = gpu.take_counts(), getattr(terms[0].grad_fn, "saved", torch.empty(0))
             if upstream is not None:
                 torch.autograd.grad(terms, x, [scale] * len(terms))
@@ -128,10 +151,9 @@ def count_step(
         }
 
 
-def count_machine_code(
-    compiler: Nvrtc, variant: Variant, height: int, width: int
-) -> dict[str, Any]:
-    """The launcher's own launches for a step, counted in place of run. Backward does scale."""
+def count_machine_code(compiler: Nvrtc, step: Step, height: int, width: int) -> dict[str, Any]:
+    """The launcher's own launches, counted in place of run. Unless settled, backward scales."""
+    variant = step.variant
     cubin = compiler.compile(
         source.sources(variant), compiler.options("sm_89") + source.defines(variant)
     )
@@ -139,19 +161,20 @@ def count_machine_code(
 
     def launch(context: object, launches: Sequence[Launch], problem: Problem) -> None:
         for name, blocks, threads in launches:
+            if name == "scale" and step.is_settled:  # the counter takes what is loaded for 0
+                problem.expected.dssim = problem.expected.l1 = 0
             argument = bytes(problem)
             counts.append(count_instructions(cubin, f"ssim_{name}", blocks, threads, argument))
             grids.append((blocks, problem.tile_height))
 
-    layout = torch.channels_last if variant.interleaved else torch.contiguous_format
-    x = torch.empty(1, 3, height, width, memory_format=layout)
+    x, y = _images(step, height, width)
     names: Any = {name: name for name in source.kernel_names(variant)}  # in place of handles
     loaded = plans.Loaded(mock.Mock(sms=128), variant, names)
     kind = plans.OnePassPlan if variant.one_pass else plans.SavedMapsPlan
     request = TWO_TERMS_REQUEST if variant.saves_signs else REQUEST
     upstreams = Upstreams(torch.ones(()), torch.ones(()) if variant.saves_signs else None)
     with mock.patch.object(plans, "launch", launch):
-        kind(loaded, request, Images(x, x)).backward(Images(x, x), None, upstreams, keep=False)
+        kind(loaded, request, Images(x, y)).backward(Images(x, y), None, upstreams, keep=False)
     return {
         "instructions": sum(counts) / x.numel(),
         "blocks": grids[0][0],
@@ -170,20 +193,20 @@ class _Empty(torch.autograd.Function):
         return ctx.gradient, None
 
 
-def time_python(variant: Variant) -> dict[str, float]:
+def time_python(step: Step) -> dict[str, float]:
     """Microseconds more than an empty Function takes, which shows how busy the machine is.
 
     All but the driver's launch call counts; then ctypes' part of that too, into an idle driver.
     """
-    x, y, axis = _images(32, 32, variant.interleaved)
+    x, y = _images(step, 32, 32)
     x.requires_grad_()
     upstream = torch.ones(())
     contenders = [
-        lambda: _terms(variant, x, y, axis),
+        lambda: _terms(step, x, y),
         lambda: [_Empty.apply(x, y)],
     ]
     times: list[list[float]] = [[], [], [], []]
-    with _host(variant) as gpu:
+    with _host(step.variant) as gpu:
         contenders[0]()
         driver = gpu.kernels.context.driver
         runs = list(itertools.product([lambda *_: 0, driver.launch_kernel], contenders))
@@ -206,12 +229,20 @@ def time_python(variant: Variant) -> dict[str, float]:
     }
 
 
+def _step(kernel: str, layout: str) -> Step:
+    step = KERNELS[kernel]
+    variant = step.variant._replace(interleaved=LAYOUTS[layout])
+    return step._replace(variant=variant, is_mixed=layout == "mixed")
+
+
 def _column(compiler: Nvrtc, kernel: str, layout: str, size: int) -> dict[str, Any]:
-    variant = KERNELS[kernel]._replace(interleaved=LAYOUTS[layout])
-    tile, code = source.tile_for(variant), count_machine_code(compiler, variant, HEIGHT, WIDTH)
+    step = _step(kernel, layout)
+    variant = step.variant
+    with_bytes = step._replace(variant=variant._replace(y=torch.uint8))
+    tile, code = source.tile_for(variant), count_machine_code(compiler, step, HEIGHT, WIDTH)
     first = f"ssim_{source.kernel_names(variant)[0]}"
     # The host's counters are slow: they take two bands of 1080p's tiles, and one for the rest.
-    band, square = code["tile_height"], count_machine_code(compiler, variant, size, size)
+    band, square = code["tile_height"], count_machine_code(compiler, step, size, size)
     with mock.patch.object(grid, "tile_height", lambda *_: band):
         return {
             "kernel": kernel,
@@ -220,12 +251,23 @@ def _column(compiler: Nvrtc, kernel: str, layout: str, size: int) -> dict[str, A
             **code,
             "instructions_at_size": square["instructions"],
             "resident_blocks": 128 * resources(compiler, variant, 89)[first].resident_blocks,
-            **count_step(variant, 2 * band, WIDTH),
-            "bytes_scaled": count_step(variant, band, 320, upstream=2)["bytes"],
-            "bytes_uint8": count_step(variant._replace(y=torch.uint8), band, 320)["bytes"],
-            "bytes_value": count_step(variant, band, 320, upstream=None)["bytes"],
-            **time_python(variant),
+            **count_step(step, 2 * band, WIDTH),
+            "bytes_scaled": count_step(step, band, 320, upstream=2)["bytes"],
+            "bytes_uint8": count_step(with_bytes, band, 320)["bytes"],
+            "bytes_value": count_step(step, band, 320, upstream=None)["bytes"],
+            **time_python(step),
         }
+
+
+def _print_counts(columns: list[dict[str, Any]]) -> None:
+    print(f"One float32 step at {WIDTH}x{HEIGHT}x3, per element. [limits: one pass; saved maps]")
+    print("Counted from the machine code and from the source's run on the host; no GPU was timed.")
+    for layout in LAYOUTS:
+        chosen = [column for column in columns if column["layout"] == layout]
+        for key, title in {"kernel": f"\n{layout:42}", **ROWS}.items():
+            values = [column[key] for column in chosen]
+            cells = [f"{each:.2f}" if isinstance(each, float) else each for each in values]
+            print(f"{title:42}" + "".join(f"{cell:>16}" for cell in cells))
 
 
 def _print_resources(compiler: Nvrtc, variants: list[Variant]) -> None:
@@ -245,7 +287,7 @@ def _print_slow_path(compiler: Nvrtc, columns: list[dict[str, Any]]) -> None:
     print(f"{'':42}{'float64':>16}{'all':>16}")
     patches = {"2, in both": (2, True), "300, in both": (300, True), "300, in one": (300, False)}
     for column in columns:
-        if column["kernel"] != "one-pass":
+        if column["kernel"] != "one-pass" or column["layout"] == "mixed":
             continue
         variant = Variant(interleaved=LAYOUTS[column["layout"]], one_pass=True)
         for name, (brightness, in_target) in patches.items():
@@ -257,8 +299,10 @@ def _print_slow_path(compiler: Nvrtc, columns: list[dict[str, Any]]) -> None:
 def _print_grids() -> None:
     print("\nThe tiles' height for each number of SMs, and their estimated time over that of the")
     print("best height: by waves and warm-up rows [1.05], and block by block")
-    for kernel, layout in itertools.product(("one-pass", "saved-maps"), LAYOUTS):
-        variant = KERNELS[kernel]._replace(interleaved=LAYOUTS[layout])
+    for kernel, layout in itertools.product(
+        ("one-pass", "saved-maps"), ("planar", "channels-last")
+    ):
+        variant = _step(kernel, layout).variant
         print(f"{kernel + ', ' + layout:26}" + "".join(f"{sms:>16}" for sms in waves.SM_COUNTS))
         for width, height in waves.SIZES:
             choices = [waves.judge(variant, width, height, sms) for sms in waves.SM_COUNTS]
@@ -287,15 +331,7 @@ def main() -> None:
     if flags.json:
         print(json.dumps(columns, indent=2))
         return
-    print(f"One float32 step at {WIDTH}x{HEIGHT}x3, per element. [limits: one pass; saved maps]")
-    print(
-        "Counted from the machine code and from the source's run on the host; no GPU was timed.\n"
-    )
-    for key, title in {"kernel": "", "layout": "", **ROWS}.items():
-        cells = (
-            f"{each[key]:.2f}" if isinstance(each[key], float) else each[key] for each in columns
-        )
-        print(f"{title:42}" + "".join(f"{cell:>16}" for cell in cells))
+    _print_counts(columns)
     _print_slow_path(compiler, columns)
     _print_grids()
     usual = [variant for variant in EVERY_VARIANT if variant.x == variant.y == torch.float32]
@@ -303,6 +339,6 @@ def main() -> None:
     if flags.keep:
         flags.keep.mkdir(parents=True, exist_ok=True)
         for each in columns:
-            variant = KERNELS[each["kernel"]]._replace(interleaved=LAYOUTS[each["layout"]])
+            variant = _step(each["kernel"], each["layout"]).variant
             path = flags.keep / f"ssim_float32_{each['kernel']}_{each['layout']}_sm_89.ptx"
             path.write_text(ptx(compiler, variant, 89))

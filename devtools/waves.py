@@ -47,10 +47,9 @@ def _blocks(variant: Variant, width: int, height: int, tile_height: int) -> list
     """The rows that each block of an RGB image works through, in the order of the grid."""
     tile = source.tile_for(variant)
     blocks = []
-    for _ in range(3 // tile.channels):
-        for top in range(0, height, tile_height):
-            rows = min(tile_height, height - top) + grid.warm_up_rows(variant)
-            blocks += [rows] * math.ceil(width / tile.width)
+    for top in range(0, height, tile_height):
+        rows = min(tile_height, height - top) + grid.warm_up_rows(variant)
+        blocks += [rows] * (math.ceil(width / tile.width) * 3 // tile.channels)
     return blocks
 
 

@@ -179,8 +179,9 @@ template <class Scratch, class Plane> struct ExactBox {
     sum = (is_first_share ? 0 : sum) + (float)share;
     if (!is_last_share) return;
     const float edges = edge_factor(row, p.height, p.padding) * edge_factor(column, p.width, p.padding);
-    const float both = weighed(scales.dssim * reciprocal(edges), sum) + times_sign(with_signs ? 0 : scales.l1, at.x - at.y);
-    const float gradient = at.weight == 0 ? 0 : at.weight * both;
-    plane.put_gradient(row, column, with_signs ? with_sign_of(gradient, at.x - at.y) : gradient);
+    const float sign = 0.5f * same_bits<float>(at.tag() << 30);
+    const float both = weighed(scales.dssim * reciprocal(edges), sum) + scales.l1 * sign;
+    const float gradient = at.weight == 0 || at.was_clamped ? 0 : at.weight * both;
+    plane.put_gradient(row, column, with_signs ? with_tag(gradient, at.tag()) : gradient);
   }
 };

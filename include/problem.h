@@ -57,15 +57,20 @@ struct Problem {
   int batch, channels, height, width;
   int padding, reduction;
   int two_terms;  // 1: l1_weight is 0, and L1 has an upstream gradient of its own
+  int clamps;     // 1: x is clamped to [0, data_range], and gets no gradient where that changes it
   float luminance;  // 1, or 0 for contrast-structure alone, as MS-SSIM's finer scales want
   float c1, c2;
   float eps;  // added to SSIM's denominator, as kornia does; MAP only
   float data_range;
   float offset, dssim_weight, l1_weight;
   float byte_divisor;  // 255 / data_range
+  Scales expected;     // the upstreams for which forward finishes a gradient; L1's for two terms only
+  float per_expected_dssim;
   Window window;
   int tiles_across, tiles_down, tile_height;  // CUDA only
-  Scales unit_scales;                         // likewise: for an upstream of 1, with no mask
+  Scales unit_scales;                         // likewise: for the expected upstreams, with no mask
+  float half_l1_scale;                        // likewise: one pass has no register to hold it
+  float per_element;                          // likewise: 1 over their number
 
   INLINE i64 planes() const { return (i64)batch * channels; }
   INLINE i64 planes_per_group() const {

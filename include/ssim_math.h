@@ -52,30 +52,42 @@ INLINE float map_weight(const Problem& p, int i, int n) {
   return p.padding == REFLECT ? edge_factor(source(i, n, REFLECT), n, REFLECT) : in_map(p, i, n);
 }
 
-INLINE float times_sign(float k, float v) {  // 0 for 0
-  return v == 0 ? 0 : same_bits<float>(same_bits<unsigned>(k) ^ (same_bits<unsigned>(v) & 0x80000000u));
-}
-
 // A term that the loss does not use adds nothing to the gradient, even where its own is NaN.
 template <class F> INLINE F weighed(float scale, F term) { return scale == 0 ? F{} : scale * term; }
 
-// For two terms, a saved gradient of SSIM has the sign of x - y in its two lowest bits, which costs it
-// 4e-7 of its value. They are the two highest bits of -2.0f, 0.0f or 2.0f. U is F's unsigned twin.
-template <class F, class U> INLINE F with_sign(U gradient, U doubled_sign) { return same_bits<F>((gradient & ~3u) | doubled_sign >> 30); }
-template <class F, class U> INLINE F without_sign(U saved) { return same_bits<F>(saved & ~3u); }
-template <class F, class U> INLINE F sign_in(U saved) { return 0.5f * same_bits<F>(saved << 30); }
+// As torch's clamp, which keeps a NaN.
+template <class F> INLINE F clamped(F x, float limit) { return x < 0.0f ? F{} : x > limit ? F{} + limit : x; }
 
-INLINE float with_sign_of(float gradient, float difference) {
-  return with_sign<float>(same_bits<unsigned>(gradient), same_bits<unsigned>(times_sign(2, difference)));
+// A pixel's tag says what its gradient needs to know of it: the two highest bits of -2, 0 or 2 for the
+// sign of x - y, or those of -0 if x was clamped. It travels in the two lowest bits of x + y, and
+// for two terms in those of the saved gradient, which costs either 4e-7 of its value. The centred
+// x - y would not do, since a tiny difference is lost in it. U is F's unsigned twin.
+constexpr unsigned TAG_BITS = 3, CLAMPED_TAG = 2;
+
+// The product is 2 or more in size for any normal difference. Adding 0 makes 0 of -0.
+template <class U, class F> INLINE U tag_for(F difference) { return same_bits<U>(difference * 0x1p127f + 0.0f) >> 30; }
+template <class U, class F> INLINE U tag_in(F v) { return same_bits<U>(v) & TAG_BITS; }
+template <class U, class F> INLINE F with_tag(F v, U tag) { return same_bits<F>((same_bits<U>(v) & ~TAG_BITS) | tag); }
+template <class U, class F> INLINE F doubled_sign_in(F v) { return same_bits<F>(same_bits<U>(v) << 30); }
+
+// What turns a gradient that was saved for the expected upstreams into that for the real ones.
+// `l1_scale` is the weight of one pixel in L1.
+INLINE Scales corrections(const Problem& p, Scales upstreams, float l1_scale) {
+  const float ratio = upstreams.dssim * p.per_expected_dssim;
+  return {ratio, (upstreams.l1 - ratio * p.expected.l1) * l1_scale};
 }
 
-// The gradient of both terms, from one that was saved with its sign.
-INLINE float both_terms(float saved, Scales scales) {
-  const unsigned bits = same_bits<unsigned>(saved);
-  return weighed(scales.dssim, without_sign<float>(bits)) + scales.l1 * sign_in<float>(bits);
+// The gradient of both terms, from one that was saved with its tag.
+template <class U, class F> INLINE F corrected(F saved, Scales by) {
+  return weighed(by.dssim, with_tag(saved, U{})) + 0.5f * by.l1 * doubled_sign_in<U>(saved);
 }
 
-struct Pixel { float x, y, weight; };  // all 0 where the mask hides it
+struct Pixel {  // all 0 where the mask hides it
+  float x, y, weight;
+  bool was_clamped;
+
+  INLINE unsigned tag() const { return was_clamped ? CLAMPED_TAG : tag_for<unsigned>(x - y); }
+};
 
 // Constants taken off a plane's u = x + y and d = x - y before they are squared. Any constants
 // give the same result on paper; ones near the data stop K*u² - (K*u)² from cancelling, which in
@@ -166,5 +178,6 @@ INLINE void write_results(const Problem& p, i64 group, const Sums& sums) {
   const double dssim = sums.dssim * per_weight(sums.map_weight);
   const double l1 = sums.l1 * per_weight(sums.image_weight);
   p.value[group] = (float)(p.offset + p.dssim_weight * dssim + p.l1_weight * l1);
-  if (p.l1) p.l1[group] = (float)l1, p.ssim[group] = (float)(1 - dssim);
+  if (p.l1) p.l1[group] = (float)l1;
+  if (p.ssim) p.ssim[group] = (float)(1 - dssim);
 }

@@ -31,6 +31,7 @@ class Options(TypedDict, total=False):
     window: Window
     channel_weights: Sequence[float] | None
     exponents: Sequence[float] | None
+    clamp: bool
 
 
 class Goal(NamedTuple):
@@ -191,6 +192,11 @@ def checked_request(x: Tensor, y: Tensor, options: Options, goal: Goal) -> Reque
     window = options.get("window", STANDARD_WINDOW)
     if not isinstance(window, Window):
         raise TypeError(f"expected window to be a splat_ssim.Window, got {window!r}")
+    clamp = options.get("clamp", False)
+    if clamp not in (False, True):
+        raise ValueError(
+            f"expected clamp to be True or False, got {clamp!r}; its bounds are 0 and data_range"
+        )
     c1, c2 = window._constants(float(data_range))
     given_exponents = options.get("exponents")
     exponents = (
@@ -209,6 +215,7 @@ def checked_request(x: Tensor, y: Tensor, options: Options, goal: Goal) -> Reque
         batch_shape=tuple(x.shape[:-3]) if x.ndim > 4 else None,
         with_terms=goal.with_terms or goal.two_terms,
         two_terms=goal.two_terms,
+        clamps=bool(clamp),
         expect_backward=goal.expect_backward,
     )
     weight = goal.lambda_dssim

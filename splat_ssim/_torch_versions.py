@@ -109,7 +109,10 @@ is_retaining_graph: Callable[[], bool] = (
 
 def writes_to(tensor: torch.Tensor) -> int | None:
     """How often a tensor has been written in place; None if torch does not count that for it."""
-    return None if tensor.is_inference() else getattr(tensor, "_version", None)
+    try:
+        return tensor._version
+    except (RuntimeError, AttributeError):  # the first is for one made in inference mode
+        return None
 
 
 def owner_of(tensor: torch.Tensor) -> torch.Tensor:

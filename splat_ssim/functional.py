@@ -41,6 +41,7 @@ def photometric_loss(
         window: a `Window`, for another size, sigma or constants.
         channel_weights: one for each channel.
         exponents: of SSIM's luminance, contrast and structure.
+        clamp: True clamps `render` to [0, `data_range`] first, as `torch.clamp` would.
 
     Example:
         >>> render = torch.rand(1, 3, 32, 48, requires_grad=True)

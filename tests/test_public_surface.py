@@ -42,6 +42,7 @@ SIGNATURES = {
     },
     "compat.fused_ssim": {
         **dict.fromkeys(["fused_ssim", "fused_ssim3d"], "img1, img2, padding='same', train=True"),
+        "fused_l1_ssim": "img1, img2, padding='valid'",
         "FusedSSIMMap.apply": "C1, C2, img1, img2, padding='same', train=True, spatial_dims=2",
     },
     "compat.inria": {
@@ -89,7 +90,8 @@ def test_the_package_exports_these_and_no_more():
     names = {name for module in modules for name in SIGNATURES[module] if "." not in name}
     assert set(S.__all__) == names and all(callable(getattr(S, name)) for name in names)
     assert " ".join(NAMES) == (
-        "padding channel_axis data_range mask reduction backend window channel_weights exponents"
+        "padding channel_axis data_range mask reduction backend window channel_weights exponents "
+        "clamp"
     )
 
 

@@ -1,5 +1,5 @@
-// The backward pass of two terms: from the saved gradient of SSIM, whose lowest bits hold the sign of
-// x - y, to the gradient of both under the upstreams that they have now been given.
+// The backward pass of two terms: from the gradient that was saved for the expected upstreams, with
+// each pixel's tag, to that for the upstreams that have really come.
 #include <algorithm>
 
 #include "weights.h"
@@ -11,19 +11,16 @@ constexpr i64 CHUNK = 1 << 16;  // elements in a task
 // `count` elements that lie side by side, and have one group and no mask.
 void combine_run(const float* saved, float* gradient, i64 count, Scales scales) {
   i64 i = 0;
-  for (; i + LANES <= count; i += LANES) {
-    const Bits packed = load<Bits>(saved + i);
-    store(gradient + i, weighed(scales.dssim, without_sign<Floats>(packed)) + scales.l1 * sign_in<Floats>(packed));
-  }
-  for (; i < count; ++i) gradient[i] = both_terms(saved[i], scales);
+  for (; i + LANES <= count; i += LANES) store(gradient + i, corrected<Bits>(load<Floats>(saved + i), scales));
+  for (; i < count; ++i) gradient[i] = corrected<unsigned>(saved[i], scales);
 }
 
 void combine(const Problem& p, int threads) {
   const std::vector<Sums> groups = group_weights(p, threads);
   const auto scales_of = [&](int b, int c) {
     const Sums& group = groups[((i64)b * p.channels + c) / p.planes_per_group()];
-    const double l1 = group_upstream(p.l1_upstream, b, c) * per_weight(group.image_weight);
-    return Scales{group_upstream(p.upstream, b, c), (float)l1};
+    const Scales upstreams = {group_upstream(p.upstream, b, c), group_upstream(p.l1_upstream, b, c)};
+    return corrections(p, upstreams, per_weight(group.image_weight));
   };
   float* gradient = (float*)p.gradient.data;
   const i64 count = p.planes() * p.height * p.width;
@@ -44,7 +41,7 @@ void combine(const Problem& p, int threads) {
       for (int column = 0; column < p.width; ++column) {
         const float weight = p.mask.data ? mask_weight(p.mask, p.mask.at(b, 0, row, column)) : 1;
         const i64 at = p.gradient.at(b, c, row, column);
-        gradient[at] = both_terms(p.saved[at], {scales.dssim, weight * scales.l1});
+        gradient[at] = corrected<unsigned>(p.saved[at], {scales.dssim, weight * scales.l1});
       }
     }
   });

@@ -22,9 +22,11 @@ class RedonePlane {
         x.read(column, xs), y.read(column, ys), mask.read(column, weights);
         for (int i = 0; i < LANES; ++i)
           for (int j = 0; j < LANES; ++j) {
-            const float a = xs[i][j], other = ys[i][j], weight = p.mask.data ? weights[i][j] : 1;
-            pixels[row - top + i][column - left + j] =
-                weight == 0 ? Pixel{0, 0, 0} : Pixel{a, p.y.format == UINT8 ? snapped(other, a) : other, weight};
+            const float a = p.clamps ? clamped(xs[i][j], p.data_range) : xs[i][j];
+            const float other = p.y.format == UINT8 ? snapped(ys[i][j], a) : ys[i][j];
+            const float weight = p.mask.data ? weights[i][j] : 1;
+            const bool was_clamped = p.clamps && a != xs[i][j];
+            pixels[row - top + i][column - left + j] = weight == 0 ? Pixel{} : Pixel{a, other, weight, was_clamped};
           }
       }
     }

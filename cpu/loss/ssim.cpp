@@ -52,6 +52,7 @@ float pixel(const Image& image, i64 at, float byte_divisor) {
 Centre plane_centre(const Problem& p, int b, int c) {
   return find_centre(p, [&](int row, int column, float& x, float& y) {
     x = pixel(p.x, p.x.at(b, c, row, column), p.byte_divisor);
+    if (p.clamps) x = clamped(x, p.data_range);
     y = pixel(p.y, p.y.at(b, c, row, column), p.byte_divisor);
     if (p.y.format == UINT8) y = snapped(y, x);
     return !p.mask.data || mask_weight(p.mask, p.mask.at(b, 0, row, column)) != 0;
@@ -62,9 +63,9 @@ Plane describe_plane(const Problem& p, const Sums* groups, int b, int c) {
   Plane plane = {b, c, plane_centre(p, b, c), {p.dssim_weight, 0}};
   if (p.reduction == MAP) return plane;
   const Sums& group = groups[((i64)b * p.channels + c) / p.planes_per_group()];
-  const double upstream = p.upstream.data ? pixel(p.upstream, p.upstream.at(b, c, 0, 0), 1) : 1;
+  const double upstream = p.upstream.data ? pixel(p.upstream, p.upstream.at(b, c, 0, 0), 1) : p.expected.dssim;
   plane.scales.dssim = upstream * p.dssim_weight * per_weight(group.map_weight);
-  plane.scales.l1 = upstream * p.l1_weight * per_weight(group.image_weight);
+  plane.scales.l1 = (p.two_terms ? p.expected.l1 : upstream * p.l1_weight) * per_weight(group.image_weight);
   return plane;
 }
 
@@ -154,7 +155,7 @@ void run(const Problem& p, int threads) {
 }  // namespace
 
 // Writes whichever of value, map and gradient the problem has; a map and a gradient not together.
-// The gradient is dense float32. With no `upstream` it is that of the sum of the values.
+// The gradient is dense float32. With no `upstream` it is that for the expected ones.
 EXPORT int ssim_loss(const Problem* problem, int threads) {
   return status_of([&] { run(*problem, threads); });
 }

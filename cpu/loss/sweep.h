@@ -68,7 +68,8 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   // would wait for one another.
   NOINLINE void run(Depth depth, int first_block, int end_block) {
     for (int j = first_block; j < end_block; ++j) {
-      read_inputs(j);
+      if (p.clamps) read_inputs<true>(j);
+      else read_inputs<false>(j);
       next_x.step(j);
       UNROLL for (const auto& input : windows.inputs) prefetch<HALO>(input.at(j + 1));
       if (depth != INPUTS) {
@@ -121,21 +122,26 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     };
   }
 
-  INLINE void read_inputs(int j) {
+  template <bool CLAMPS> INLINE void read_inputs(int j) {
     const int left = left_of(j);
     if (MASKED) mask.read(left, mask_window(j) + HALO);
     Floats x_spare[LANES], y_spare[LANES];
     const Rows x_row = x.rows_at(left, x_spare);
     Rows y_row = y.rows_at(left, y_spare);
+    const float limit = p.data_range;
+    const auto shown = [&](Floats v) INLINED { return CLAMPS ? clamped(v, limit) : v; };
     if (p.y.format == UINT8) {
-      for (int i = 0; i < LANES; ++i) y_spare[i] = snapped(y_row(i), x_row(i));
+      for (int i = 0; i < LANES; ++i) y_spare[i] = snapped(y_row(i), shown(x_row(i)));
       y_row = y_spare;
     }
     Floats *u = windows.inputs[0].at(j), *d = windows.inputs[1].at(j);
     const Floats* m = mask_window(j);
     const Centre centre = plane.centre;
     for (int i = HALO; i < WINDOW; ++i) {
-      const Floats a = x_row(i - HALO), b = y_row(i - HALO), sum = a + b - centre.u, difference = a - b - centre.d;
+      const Floats stored = x_row(i - HALO), a = shown(stored), b = y_row(i - HALO);
+      Bits tag = tag_for<Bits>(a - b);
+      if (CLAMPS) tag = a != stored ? Bits{} + CLAMPED_TAG : tag;
+      const Floats sum = with_tag(a + b - centre.u, tag), difference = a - b - centre.d;
       const Ints hidden = MASKED ? m[i] == 0.0f : Ints{};
       u[i] = hidden ? Floats{} : sum, d[i] = hidden ? Floats{} : difference;
     }
@@ -250,15 +256,18 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     const Floats *u = windows.inputs[0].at(j), *d = windows.inputs[1].at(j), *m = mask_window(j);
     const float scale = MASKED ? plane.scales.dssim : plane.scales.dssim * p.window.scale;
     const float l1_scale = 0.5f * plane.scales.l1, centre = plane.centre.d;
-    Floats doubled_l1 = {};
+    Floats l1 = {};
     out.write(left, [&](int i) INLINED {
-      const Floats difference = d[i] + centre, sign = doubled_sign(difference);
-      doubled_l1 += (MASKED ? m[i] * sign : sign) * difference;
-      const Floats sum = scale * (blurred[0][i] + u[i] * blurred[1][i] + d[i] * blurred[2][i]) + l1_scale * sign;
-      const Floats gradient = MASKED ? (m[i] == 0.0f ? Floats{} : m[i] * sum) : sum;
-      return WITH_SIGNS ? with_sign<Floats>((Bits)gradient, (Bits)sign) : gradient;
+      const Floats size = absolute(d[i] + centre);
+      l1 += MASKED ? m[i] * size : size;
+      const Bits tag = tag_in<Bits>(u[i]);
+      const Floats of_ssim = blurred[0][i] + u[i] * blurred[1][i] + d[i] * blurred[2][i];
+      Floats gradient = scale * of_ssim + l1_scale * doubled_sign_in<Bits>(u[i]);
+      if (MASKED) gradient = m[i] == 0.0f ? Floats{} : m[i] * gradient;
+      gradient = tag == CLAMPED_TAG ? Floats{} : gradient;
+      return WITH_SIGNS ? with_tag(gradient, tag) : gradient;
     });
-    if (top + LANES <= p.height && left + LANES <= p.width) l1_sum += 0.5f * doubled_l1;
+    if (top + LANES <= p.height && left + LANES <= p.width) l1_sum += l1;
     else add_l1(j);
   }
 

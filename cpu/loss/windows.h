@@ -24,7 +24,7 @@ template <int LIFE> struct Windows {
 
 template <bool MASKED, bool BACKWARD> struct Carried {
   static constexpr int INPUT_LIFE = BACKWARD ? RING : 1;  // the gradient needs them again
-  Windows<INPUT_LIFE> inputs[2 + MASKED];                 // centred u and d, and the mask
+  Windows<INPUT_LIFE> inputs[2 + MASKED];                 // centred u with the tags, d, and the mask
   Windows<1> maps[3];                                     // if BACKWARD
 
   static constexpr int size(int blocks, int sweeps) {

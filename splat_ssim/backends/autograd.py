@@ -108,7 +108,7 @@ class FusedLoss(torch.autograd.Function):
 
 
 class TwoTerms(torch.autograd.Function):
-    """The value and L1, both with a gradient, and SSIM detached.
+    """The value and L1, both with a gradient; and for a request `with_terms`, SSIM detached.
 
     Two separate nodes could each have backward passes of their own, and so may these two outputs.
     Once they have come apart, all that they need is kept until both have had their last.
@@ -119,16 +119,18 @@ class TwoTerms(torch.autograd.Function):
         ctx: Context, x: Tensor, y: Tensor, mask: Tensor | None, plan: Plan
     ) -> tuple[Tensor, ...]:
         value, l1, ssim = _forward(ctx, Images(x, y, mask), plan)
-        assert l1 is not None and ssim is not None
-        ctx.mark_non_differentiable(ssim)
+        assert l1 is not None
         ctx.set_materialize_grads(False)
         ctx.has_both_in_use = True  # the swap holds one back until the trainer asks for it
         ctx.unfinished = None  # once they have come apart: the terms that may come again
+        if ssim is None:
+            return value, l1
+        ctx.mark_non_differentiable(ssim)
         return value, l1, ssim
 
     @staticmethod
     def backward(
-        ctx: Context, upstream: Tensor | None, l1_upstream: Tensor | None, _: None
+        ctx: Context, upstream: Tensor | None, l1_upstream: Tensor | None, *_: None
     ) -> tuple[Tensor | None, ...]:
         if upstream is None and l1_upstream is None:
             return None, None, None, None

@@ -15,7 +15,7 @@ from .request import MAP, KernelError, Request, Upstreams
 
 SHAPE = (2, 3, 37, 117)  # more than one CUDA tile each way, and no multiple of one
 REQUEST = Request(offset=0.0, dssim_weight=0.2, l1_weight=0.8, with_terms=True)
-TWO_TERMS_REQUEST = Request(with_terms=True, two_terms=True)
+TWO_TERMS_REQUEST = Request(with_terms=True, two_terms=True, expected=(-0.25, 0.75))
 # As large as a loss scale, because a float16 gradient would otherwise underflow.
 UPSTREAM, L1_UPSTREAM = 4096.0, -3000.0
 
@@ -32,7 +32,7 @@ def _sample(variant: Variant) -> tuple[Images, Tensor]:
         scaled = image * 255 if dtype == torch.uint8 else image
         return scaled.to(dtype).contiguous(memory_format=layout)
 
-    x = stored(noise[0], variant.x)
+    x = stored(1.4 * noise[0] - 0.2 if variant.clamps else noise[0], variant.x)
     y = stored((noise[0] + noise[1]) / 2, variant.y)
     mask = (2 * noise[2, :, :1] - 0.5).clamp(0, 1) if variant.masked else None
     return Images(x, y, mask), noise[3]
@@ -45,6 +45,7 @@ def check_kernels(
     (x, y, mask), weights = _sample(variant)
     request = TWO_TERMS_REQUEST if variant.saves_signs else REQUEST
     request = request.but(reduction=MAP) if variant.is_map else request
+    request = request.but(clamps=variant.clamps)
     images = Images(x.to(device), y.to(device), None if mask is None else mask.to(device))
     plan = planner(request, images)
     terms, saved = plan.forward(images, save=x.is_floating_point())
@@ -66,7 +67,8 @@ def check_kernels(
             upstreams = upstreams._replace(l1=weights.new_tensor(L1_UPSTREAM).to(device))
             request = request.but(l1_weight=L1_UPSTREAM / UPSTREAM)  # the same, as one term
         gradient = plan.backward(images, saved, upstreams, keep=False)
-        wanted = gradient_by_formula(request, a, b, mask, upstream.double())
+        _, shown = reference.with_clamp_applied(request, a)
+        wanted = (shown == a) * gradient_by_formula(request, shown, b, mask, upstream.double())
         gradient_error = ((gradient.cpu() - wanted).norm() / wanted.norm()).item()
         allowed += torch.finfo(variant.x).eps
     if not (value_error <= 1e-5 and gradient_error <= allowed):

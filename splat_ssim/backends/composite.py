@@ -56,6 +56,7 @@ def _weigh_channels(
 
 def _maps_with_l1(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Terms:
     """A backend's map is of D-SSIM alone, so L1's comes from plain operators."""
+    request, x = reference.with_clamp_applied(request, x)
     a, b = reference.to_float(request.planes(x), request.planes(y), mask, request.data_range)
     l1 = request.restore(reference.crop((a - b).abs(), request.margin()), x.ndim)
     dssim_alone = request.but(offset=0.0, dssim_weight=1.0, l1_weight=0.0, two_terms=False)
@@ -99,6 +100,7 @@ def multiscale(
 
     A term that is zero or negative makes the plane's score 0, and its gradient too.
     """
+    request, x = reference.with_clamp_applied(request, x)  # the coarser scales need it too
     each, x, y = _as_planes(request.but(reduction=PER_PLANE), x, y)
     terms, coarse_mask = [], mask
     for _ in weights[:-1]:

@@ -62,22 +62,26 @@ def took_kernel(x: Tensor, y: Tensor) -> bool:
 
 
 @versions.constant_under_compile
-def _fault(device: torch.device, x: torch.dtype, y: torch.dtype, masked: bool, is_map: bool) -> str:
+def _fault(
+    device: torch.device, x: torch.dtype, y: torch.dtype, masked: bool, is_map: bool, clamps: bool
+) -> str:
     """Why such calls' kernels do not work; '' if they do. A tracer may not know the layout."""
     try:
         for interleaved in (False, True):
-            devices.kernels_for(device).prepare(Variant(x, y, masked, is_map, interleaved))
+            devices.kernels_for(device).prepare(Variant(x, y, masked, is_map, interleaved, clamps))
     except KernelError as error:
         return str(error)
     return ""
 
 
 @versions.constant_under_compile
-def _has_one_pass(device: torch.device, x: torch.dtype, y: torch.dtype, two_terms: bool) -> bool:
+def _has_one_pass(
+    device: torch.device, x: torch.dtype, y: torch.dtype, two_terms: bool, clamps: bool
+) -> bool:
     kernels = devices.kernels_for(device)
     for interleaved in (False, True):
-        variant = Variant(x, y, interleaved=interleaved, one_pass=True, saves_signs=two_terms)
-        if not kernels.has_one_pass(variant):
+        variant = Variant(x, y, interleaved=interleaved, clamps=clamps)
+        if not kernels.has_one_pass(variant._replace(one_pass=True, saves_signs=two_terms)):
             return False
     return True
 
@@ -87,15 +91,17 @@ def _choose_for_tracer(request: Request, images: Images) -> operators.Operators 
     if operators.MISSING:
         return Refusal(operators.MISSING)
     masked, is_map = mask is not None, request.reduction == MAP
-    fault = _fault(x.device, x.dtype, y.dtype, masked, is_map)
+    fault = _fault(x.device, x.dtype, y.dtype, masked, is_map, request.clamps)
     if not fault and y.requires_grad:
-        fault = _fault(x.device, y.dtype, x.dtype, masked, is_map)
+        fault = _fault(x.device, y.dtype, x.dtype, masked, is_map, False)
     if fault:
         return Refusal(fault, is_fault=True)
     # What forward saves depends on the kernels. So the choice is among the operator's arguments,
     # or a compiler's cache would serve a graph that was made for the other kernels.
     one_pass = request.suits_one_pass(mask)
-    one_pass = one_pass and _has_one_pass(x.device, x.dtype, y.dtype, request.two_terms)
+    one_pass = one_pass and _has_one_pass(
+        x.device, x.dtype, y.dtype, request.two_terms, request.clamps
+    )
     return operators.Operators(request.but(one_pass=one_pass))
 
 
@@ -148,6 +154,9 @@ def _fall_back(request: Request, device: torch.device, refusal: Refusal) -> None
 def evaluate(request: Request, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Terms:
     if operators.MISSING and request.backend != "torch" and versions.is_compiling():
         return versions.outside_the_graph(evaluate)(request, x, y, mask)
+    if request.clamps and (y.requires_grad or x.dtype == torch.uint8):
+        # The kernels clamp only the image that they prepare a gradient for.
+        request, x = reference.with_clamp_applied(request, x)
     first, second = kernel_order(x, y)
     images = Images(first, second, mask)
     backend = choose(request, images)

@@ -12,7 +12,7 @@ from ..window import STANDARD_TAPS
 from . import devices, reference
 from .plan import empty_terms
 from .problem import NUMBERS, Images
-from .request import MAP, Request, Terms, Upstreams
+from .request import MAP, MEAN, SAME, Request, Terms, Upstreams
 
 _CALL = "Tensor x, Tensor y, Tensor? mask, SymInt[] modes, float[] constants"
 LOSS = f"({_CALL}, bool save) -> (Tensor, Tensor, Tensor, Tensor)"
@@ -23,20 +23,23 @@ Context = Any  # torch's `ctx`, which takes any attribute
 
 def arguments_of(request: Request) -> tuple[Sequence[int], Sequence[float]]:
     """A request as an operator's `modes` and `constants`."""
-    modes = [request.padding, request.reduction, int(request.one_pass), int(request.two_terms)]
+    switches = request.one_pass, request.two_terms, request.clamps
+    modes = [request.padding, request.reduction, *[int(each) for each in switches]]
     numbers = [getattr(request, name) for name in NUMBERS]
     return modes, [*numbers, *request.taps]
 
 
 def _request(modes: Sequence[int], constants: Sequence[float]) -> Request:
-    """Graphs that release 0.1 exported may have only two modes, and no taps."""
-    padding, reduction, one_pass, two_terms = modes if len(modes) > 2 else (*modes, True, False)
+    """Graphs that earlier releases exported may have fewer modes, and no taps."""
+    defaults = (SAME, MEAN, True, False, False)
+    padding, reduction, one_pass, two_terms, clamps = (*modes, *defaults[len(modes) :])
     request = Request(
         padding=padding,
         reduction=reduction,
         taps=tuple(constants[len(NUMBERS) :]) or STANDARD_TAPS,
         with_terms=True,
         two_terms=bool(two_terms),
+        clamps=bool(clamps),
         one_pass=bool(one_pass),
     )
     return request.but(**dict(zip(NUMBERS, constants)))

@@ -18,15 +18,14 @@ def needs_torch(upstreams: Iterable[Tensor | None]) -> bool:
     """Whether a backward pass is itself differentiated, traced or batched, as no kernel can be."""
     if torch.is_grad_enabled() or versions.is_transformed():
         return True
-    for upstream in upstreams:
-        if upstream is None:
-            continue
-        if versions.is_traced(upstream, upstream):
-            return True
-        try:
+    given = [each for each in upstreams if each is not None]
+    if versions.is_traced(given[0], given[-1]):
+        return True
+    try:
+        for upstream in given:
             upstream.data_ptr()
-        except RuntimeError:  # `is_grads_batched` hands over a tensor that stands for several
-            return True
+    except RuntimeError:  # `is_grads_batched` hands over a tensor that stands for several
+        return True
     return False
 
 
@@ -107,11 +106,13 @@ class Plan:
             return terms
         value = self.new_floats(self._value_shape)
         problem.value = value.data_ptr()
-        if not self.request.with_terms:
-            return Terms(value)
-        l1, ssim = torch.empty_like(value), torch.empty_like(value)
-        problem.l1 = l1.data_ptr()
-        problem.ssim = ssim.data_ptr()
+        l1 = ssim = None
+        if self.request.with_terms or self.request.two_terms:
+            l1 = torch.empty_like(value)
+            problem.l1 = l1.data_ptr()
+        if self.request.with_terms:
+            ssim = torch.empty_like(value)
+            problem.ssim = ssim.data_ptr()
         return Terms(value, l1, ssim)
 
     def add_gradient(self, problem: Problem, gradient: Tensor) -> None:

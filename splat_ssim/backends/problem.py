@@ -44,6 +44,7 @@ class Variant(NamedTuple):
     masked: bool = False
     is_map: bool = False
     interleaved: bool = False
+    clamps: bool = False
     one_pass: bool = False  # CUDA only
     saves_signs: bool = False  # one pass only: for two terms
 
@@ -55,6 +56,7 @@ class Variant(NamedTuple):
             masked=images.mask is not None,
             is_map=request.reduction == MAP,
             interleaved=is_interleaved(request.planes(images.x)),
+            clamps=request.clamps,
         )
 
     def in_one_pass(self, request: Request) -> Variant:
@@ -88,11 +90,15 @@ class Problem(Structure):
         *((name, Image) for name in IMAGES),
         *((name, c_void_p) for name in BUFFERS),
         *((name, c_int) for name in ("batch", "channels", "height", "width")),
-        *((name, c_int) for name in ("padding", "reduction", "two_terms")),
+        *((name, c_int) for name in ("padding", "reduction", "two_terms", "clamps")),
         *((name, c_float) for name in (*NUMBERS, "byte_divisor")),
+        ("expected", Scales),
+        ("per_expected_dssim", c_float),
         ("window", Window),
         *((name, c_int) for name in ("tiles_across", "tiles_down", "tile_height")),
         ("unit_scales", Scales),
+        ("half_l1_scale", c_float),
+        ("per_element", c_float),
     ]
 
 
@@ -154,6 +160,9 @@ def problem_of(request: Request, images: Images, planes_shape: Sequence[int]) ->
         padding=request.padding,
         reduction=request.reduction,
         two_terms=request.two_terms,
+        clamps=request.clamps,
+        expected=Scales(*request.expected),
+        per_expected_dssim=1 / request.expected[0],
         window=_window(request.taps),
         byte_divisor=255 / request.data_range,
         **{name: getattr(request, name) for name in NUMBERS},

@@ -40,6 +40,14 @@ def to_float(x: Tensor, y: Tensor, mask: Tensor | None, data_range: float) -> li
     return images if mask is None else [image.masked_fill(mask == 0, 0) for image in images]
 
 
+def with_clamp_applied(request: Request, x: Tensor) -> tuple[Request, Tensor]:
+    """The same call, with any clamp done by torch. Bytes are within the range as they are."""
+    if not request.clamps:
+        return request, x
+    clamped = x.clamp(0, request.data_range) if x.is_floating_point() else x
+    return request.but(clamps=False), clamped
+
+
 def crop(image: Tensor, margin: int) -> Tensor:
     return F.pad(image, (-margin,) * 2 * (image.ndim - 2)) if margin else image
 
@@ -181,6 +189,7 @@ def _components(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> 
 
 def components(request: Request, images: Images) -> list[Tensor]:
     x, y, mask = images
+    request, x = with_clamp_applied(request, x)
     a, b = to_float(request.planes(x), request.planes(y), mask, request.data_range)
     maps = _keeping_digits(_components, request, a, b, mask)
     maps = [request.restore(_laid_out_like(part, a), x.ndim) for part in maps]
@@ -204,6 +213,7 @@ def mean(values: Tensor, mask: Tensor | None, reduction: int) -> Tensor:
 
 
 def evaluate(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Terms:
+    request, x = with_clamp_applied(request, x)
     ndim, reduction = x.ndim, request.reduction
     x, y = to_float(request.planes(x), request.planes(y), mask, request.data_range)
     if request.exponents is None:

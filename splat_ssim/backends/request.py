@@ -39,6 +39,10 @@ class Request(NamedTuple):
     backend: str = "auto"
     with_terms: bool = False  # whether L1 and SSIM are wanted beside the value
     two_terms: bool = False  # whether L1 has a gradient of its own; l1_weight is then 0
+    clamps: bool = False  # whether the first image is clamped to [0, data_range]
+    # The upstreams of the value and of L1 for which forward finishes a gradient, where it can.
+    # Backward is right for any, and has nothing to do for these. The first must not be 0.
+    expected: tuple[float, float] = (1.0, 0.0)
     expect_backward: bool = True  # False: save nothing, and start again if backward comes
     one_pass: bool = True  # False: on CUDA, the saved-maps kernels alone
 

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from .._torch_versions import entry_point
 from ..backends.request import SAME, VALID, Request
-from ..functional import fused_ssim
+from ..functional import fused_ssim, l1_and_ssim
 from ._calls import is_same, ssim_map
 
-__all__ = ["FusedSSIMMap", "allowed_padding", "fused_ssim", "fused_ssim3d"]
+__all__ = ["FusedSSIMMap", "allowed_padding", "fused_l1_ssim", "fused_ssim", "fused_ssim3d"]
 
 allowed_padding = ["same", "valid"]
 
@@ -61,3 +61,19 @@ def fused_ssim3d(img1: Tensor, img2: Tensor, padding: str = "same", train: bool 
         tensor(1.)
     """
     return FusedSSIMMap.apply(0.01**2, 0.03**2, img1, img2, padding, train, 3).mean()
+
+
+def fused_l1_ssim(img1: Tensor, img2: Tensor, padding: str = "valid") -> tuple[Tensor, Tensor]:
+    """Mean L1 and mean SSIM of one pass, as in fastforks' fork of the package.
+
+    Args:
+        img1, img2: [B,C,H,W] images.
+        padding: "valid" or "same". L1 covers every pixel either way.
+
+    Example:
+        >>> from splat_ssim.compat.fused_ssim import fused_l1_ssim
+        >>> image = torch.rand(1, 3, 32, 48)
+        >>> fused_l1_ssim(image, image)
+        (tensor(0.), tensor(1.))
+    """
+    return l1_and_ssim(img1, img2, padding="same" if is_same(padding) else "valid")

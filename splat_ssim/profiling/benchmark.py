@@ -40,7 +40,7 @@ def _flags(arguments: list[str]) -> argparse.Namespace:
     add("full", False, "800x800, 1080p, a batch of four 1080p, and 4K", action="store_true")
     tasks = "step is the loss with its gradient, and value is SSIM alone; default: those two"
     add("tasks", ["step", "value"], tasks, nargs="+", choices=TASKS)
-    add("layouts", LAYOUTS, "ours; peers are timed on both", nargs="+", choices=LAYOUTS)
+    add("layouts", LAYOUTS, "ours; peers are timed on all", nargs="+", choices=LAYOUTS)
     scaling = "also time ours at 8K against 1080p and, on a CPU, on one thread against all"
     add("scaling", False, scaling, action="store_true")
     add("rounds", 21, "the most timings of a contender; default %(default)s", type=int)

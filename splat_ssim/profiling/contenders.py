@@ -70,6 +70,12 @@ class Peer(NamedTuple):
     module: str
     padding: str  # its border rule, by our name for it
     call: Callable[[ModuleType, Tensor, Tensor], Tensor]
+    whole_loss: str = ""  # its function for L1 and SSIM at once, if `call` gives the loss by that
+
+
+def _both_terms(module: ModuleType, x: Tensor, y: Tensor) -> Tensor:
+    l1, score = module.fused_l1_ssim(x, y, padding="same")
+    return 0.2 * (1 - score) + 0.8 * l1
 
 
 def _peers(device: torch.device, task: str) -> dict[str, Peer]:
@@ -96,6 +102,10 @@ def _peers(device: torch.device, task: str) -> dict[str, Peer]:
     if device.type == "cuda":
         peers["fused-ssim"] = Peer("fused_ssim", "same", fused_ssim)
         peers["fussim"] = Peer("fussim", "same", fused_ssim)
+        if task == "step":
+            peers["fastforks fused_l1_ssim"] = Peer(
+                "fused_ssim", "same", _both_terms, "fused_l1_ssim"
+            )
     return peers
 
 
@@ -109,6 +119,7 @@ def _our_entries(task: str, ours: Callable[..., Tensor], x: Tensor) -> list[Cont
         entries.append(Contender(UNEDITED, unedited_trainer.swapped_loss(x)))
     mask = torch.rand(x.shape[2:], device=x.device) > 0.3
     entries.append(Contender(f"{OURS}, masked", functools.partial(ours, mask=mask)))
+    entries.append(Contender(f"{OURS}, clamped", functools.partial(ours, clamp=True)))
     return entries
 
 
@@ -131,7 +142,7 @@ def contenders(task: str, x: Tensor) -> tuple[list[Contender], dict[str, str]]:
         except (ImportError, RuntimeError):
             absent["torch.compile"] = "not in this torch and Python"
 
-    for name, (module_name, padding, call) in _peers(x.device, task).items():
+    for name, (module_name, padding, call, whole_loss) in _peers(x.device, task).items():
         try:
             module = importlib.import_module(module_name)
         except ModuleNotFoundError:
@@ -140,8 +151,12 @@ def contenders(task: str, x: Tensor) -> tuple[list[Contender], dict[str, str]]:
         except Exception as error:  # a peer's broken install must not end the run
             absent[name] = f"failed: {error}"
             continue
+        if whole_loss and not hasattr(module, whole_loss):
+            absent[name] = f"not in the installed {module_name}"
+            continue
         expected = functools.partial(ours, padding=padding)
         if task == "ms-ssim":
             expected = functools.partial(padded_ms_ssim, data_range=1.0)
-        found.append(Contender(name, for_the_task(functools.partial(call, module)), expected))
+        run = functools.partial(call, module)
+        found.append(Contender(name, run if whole_loss else for_the_task(run), expected))
     return found, absent

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Dict, List
 
 from . import plot
-from .contenders import OURS, SAVED_MAPS
+from .contenders import OURS, SAVED_MAPS, UNEDITED
 from .events import open_writer
 from .machine import Machine
 from .timing import Case, Result
@@ -49,7 +49,7 @@ def _gpu_table(case: Case, results: list[Result], machine: Machine) -> list[str]
     if case.task == "value":
         moved = {OURS: 8}
     elif SAVED_MAPS in names:
-        moved = {OURS: 12, SAVED_MAPS: 44}
+        moved = {OURS: 12, UNEDITED: 12, SAVED_MAPS: 44}
     rate_title = f"GB/s, of a peak of {machine.bytes_per_second / 1e9:.0f}"
     lines = [
         "\nWith a cold L2 cache. Python runs ahead of the GPU, so the slower one counts above.\n",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import statistics
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +17,8 @@ from ..support.gpus import without_tf32
 from .contenders import COMPILING, OURS, Contender, Score, contenders
 from .meters import Timing, peak_megabytes, time_call
 
-LAYOUTS = ("planar", "channels-last")
+# "mixed" is a planar render with a channels-last target, as in Inria's trainer.
+LAYOUTS = ("planar", "channels-last", "mixed")
 PROBE_ROWS = 256  # at the full width: enough pixels to meet the slow path of planar convolutions
 SMALLEST = 176  # the side that MS-SSIM's five scales need
 Answer = Tuple[Tensor, Optional[Tensor]]  # the value, and the gradient if one is wanted
@@ -27,7 +29,7 @@ class Case(NamedTuple):
     batch: int
     width: int
     height: int
-    layout: str  # planar or channels-last
+    layout: str  # one of LAYOUTS
 
     @property
     def title(self) -> str:
@@ -60,8 +62,10 @@ def images(case: Case, device: torch.device) -> tuple[Tensor, Tensor]:
     y = F.interpolate(coarse, size, mode="bilinear")
     x = y + 0.05 * torch.randn(y.shape, generator=generator, device=device)
     x[:, :, : case.height // 8] = y[:, :, : case.height // 8] = 0
-    layout = torch.contiguous_format if case.layout == "planar" else torch.channels_last
-    x, y = x.contiguous(memory_format=layout), y.contiguous(memory_format=layout)
+    if case.layout == "channels-last":
+        x = x.contiguous(memory_format=torch.channels_last)
+    if case.layout != "planar":
+        y = y.contiguous(memory_format=torch.channels_last)
     return x.requires_grad_(case.task != "value"), y
 
 
@@ -136,13 +140,13 @@ def _record(result: Result, timings: list[Timing]) -> None:
 
 
 def _for_layout(results: dict[tuple[str, str], Result], layout: str) -> list[Result]:
-    """With each peer on the other layout too, where that suits it better."""
+    """With each peer on its best layout too, where that is another."""
     chosen = [result for (_, where), result in results.items() if where == layout]
-    for (name, where), result in results.items():
-        if where != layout and OURS not in name and result.median is not None:
-            here = results[name, layout].median
-            if here is None or result.median < here:
-                chosen.append(replace(result, name=f"{name}, {where}"))
+    for name in [result.name for result in chosen if OURS not in result.name]:
+        medians = {where: results[name, where].median or math.inf for where in LAYOUTS}
+        best = min(medians, key=medians.__getitem__)
+        if medians[best] < medians[layout]:
+            chosen.append(replace(results[name, best], name=f"{name}, {best}"))
     return chosen
 
 

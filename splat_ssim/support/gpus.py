@@ -37,14 +37,13 @@ def why_unusable() -> str:
 
 @contextlib.contextmanager
 def without_tf32() -> Iterator[None]:
-    """By default cuDNN may round a convolution's inputs to 10 bits, which ruins SSIM's variances.
-
-    A torch with the newer of the two settings refuses to read the older once that has been used.
-    """
+    """By default cuDNN may round a convolution's inputs to 10 bits, which ruins variances."""
     cudnn: Any = torch.backends.cudnn
-    owner = getattr(cudnn, "conv", cudnn)
-    name, exact = ("allow_tf32", False) if owner is cudnn else ("fp32_precision", "ieee")
-    before = getattr(owner, name)
+    exact: object
+    try:
+        owner, name, exact, before = cudnn, "allow_tf32", False, cudnn.allow_tf32
+    except RuntimeError:  # the newer setting is in use, and torch does not let the two be mixed
+        owner, name, exact, before = cudnn.conv, "fp32_precision", "ieee", cudnn.conv.fp32_precision
     setattr(owner, name, exact)
     try:
         yield

@@ -33,15 +33,6 @@ def goes_by_value(argument: object) -> bool:
     return is_plain(argument)
 
 
-def _description_of(argument: object) -> object:
-    """Of an argument that is no tensor. Of an object that may change, only its type."""
-    if is_plain(argument):
-        return type(argument), argument
-    if isinstance(argument, list) and goes_by_value(argument):
-        return list, tuple(argument)
-    return type(argument)
-
-
 class Call:
     def __init__(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         self.arguments = (*args, *kwargs.values())
@@ -87,18 +78,22 @@ class Call:
 
     def form(self) -> Hashable:
         """All that describes the call but the sides of its images, and what its objects hold."""
-        shapes = [tensor.shape for tensor in self.tensors]
+        kinds, shapes = self.form_and_size()
         fixed_axes = [tuple(min(side, LONGEST_FIXED_AXIS + 1) for side in each) for each in shapes]
-        return self._kinds(), tuple(fixed_axes)
+        return kinds, tuple(fixed_axes)
 
-    def form_and_size(self) -> Hashable:
-        return self._kinds(), tuple([tensor.shape for tensor in self.tensors])
-
-    def _kinds(self) -> Hashable:
-        kinds = [
-            (type(each), each.dtype, each.device, each.requires_grad)
-            if isinstance(each, Tensor)
-            else _description_of(each)
-            for each in self.arguments
-        ]
-        return (self.keywords, torch.is_grad_enabled(), versions.is_autocasting(), *kinds)
+    def form_and_size(self) -> tuple[Hashable, tuple[torch.Size, ...]]:
+        kinds: list[object] = [self.keywords, torch.is_grad_enabled(), versions.is_autocasting()]
+        shapes = []
+        for each in self.arguments:
+            kind = type(each)
+            if kind in _PLAIN_TYPES:
+                kinds += kind, each
+            elif isinstance(each, Tensor):
+                kinds += kind, each.dtype, each.device, each.requires_grad
+                shapes.append(each.shape)
+            elif goes_by_value(each):
+                kinds += kind, tuple(each) if kind is list else each
+            else:  # it may change, so only its type belongs to the form
+                kinds.append(kind)
+        return tuple(kinds), tuple(shapes)

@@ -40,29 +40,38 @@ def unswapped() -> Iterator[None]:
         _thread.is_unswapped = before
 
 
-def stands_aside() -> bool:
-    """Whether the swap must do nothing at all in this call, and not even say so."""
-    if "torch" not in sys.modules:
-        return True
-    from splat_ssim._torch_versions import is_compiling  # only now, since it imports torch
-
-    return is_compiling() or _thread.is_unswapped
+def is_unswapped() -> bool:
+    return _thread.is_unswapped
 
 
 class Hook:
-    """Hands calls to its callee. That is made at the first call, since making it imports torch."""
+    """Hands calls to its callee, except while they are unswapped or being compiled.
+
+    The callee is made at the first call, since making it imports torch.
+    """
 
     def __init__(self, original: Callable[..., Any], make_callee: MakeCallee) -> None:
         self.original = original
         self._make_callee = make_callee
-        self._callee: Callee | None = None
+        self.call: Callee = self._first_call
 
-    def call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if stands_aside():
-            return self.original(*args, **kwargs)
-        if self._callee is None:
-            self._callee = self._make_callee(self.original)
-        return self._callee(args, kwargs)
+    def _first_call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        original = self.original
+        if "torch" not in sys.modules:
+            return original(*args, **kwargs)
+        from splat_ssim._torch_versions import is_compiling
+
+        if is_compiling() or _thread.is_unswapped:
+            return original(*args, **kwargs)
+        callee = self._make_callee(original)
+
+        def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            if is_compiling() or _thread.is_unswapped:
+                return original(*args, **kwargs)
+            return callee(args, kwargs)
+
+        self.call = call
+        return callee(args, kwargs)
 
     def __reduce__(self) -> tuple[type[Hook], tuple[object, ...]]:
         """cloudpickle copies a script's functions whole. It must not copy all that we guard."""

@@ -42,8 +42,13 @@ class Difference:
         difference = self._x - self._y
         return difference.abs() if self._is_absolute else difference
 
+    def __sub__(self, y: Tensor) -> Difference:
+        """`operands` puts this in x's place, with the trainer's subtraction already in it."""
+        return self
+
     def abs(self) -> Difference:
-        return Difference(self._x, self._y, is_absolute=True)
+        self._is_absolute = True  # in place, since nothing else holds it
+        return self
 
     absolute = __abs__ = abs
 
@@ -73,18 +78,10 @@ def _is_one(weight: object) -> bool:
     return isinstance(weight, (int, float)) and weight == 1
 
 
-class _Minuend:
-    def __init__(self, image: Tensor) -> None:
-        self._image = image
-
-    def __sub__(self, other: Tensor) -> Difference:
-        return Difference(self._image, other)
-
-
 def operands(args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
     """What the trainer's `a - b` is to be done on."""
     a, b = args
-    return (_Minuend(a), b) if joining.can_share(a, b) else args
+    return (Difference(a, b), b) if joining.can_share(a, b) else args
 
 
 def _deferred_torch_l1(*args: Any, **kwargs: Any) -> object:

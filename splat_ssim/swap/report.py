@@ -14,6 +14,7 @@ KERNEL, THEIRS = "on our kernel", "on the trainer's own"
 TORCH, BASELINE = "on our torch backend", "on the convolution baseline"
 # A launcher such as torchrun swaps nothing. Its workers leave a file to say that they did.
 _MARKER_VARIABLE = "SPLAT_SSIM_SWAPPED"
+CALLS_FOR_L1_TO_JOIN = 100  # a shorter run is told at its end, unless it was too short to learn
 _ADVICE = "To call splat_ssim.photometric_loss from the trainer instead, see docs/switching.md."
 _WHAT_WE_SEE = (
     "We see a function or class with 'ssim' in its name, unless it is compiled, is defined within "
@@ -37,13 +38,15 @@ class Report:
         self._thread = _Thread()
         self._said: set[str] = set()
         self._has_swapped = False
-        self._has_joined = False
+        self.has_fused_l1 = False
         self._rank = 0
 
     def count(self, where: str, wants_gradient: bool) -> None:
         self.calls[where] += 1
         self._calls_with_gradient[where] += wants_gradient
         self._thread.counted += 1
+        if wants_gradient and self._calls_with_gradient[KERNEL] == CALLS_FOR_L1_TO_JOIN:
+            self._say_if_no_l1_joined()
 
     def counted_in_this_thread(self) -> int:
         return self._thread.counted
@@ -67,10 +70,16 @@ class Report:
         self.note_swap()
         self.say(f"swapped {name} for our kernel on {device}: {description}.")
 
+    def _say_if_no_l1_joined(self) -> None:
+        if self._calls_with_gradient[KERNEL] > 2 and not self.has_fused_l1 and self.is_main_rank():
+            self.say(
+                "no L1 has joined SSIM's pass. If the trainer has an L1 of the same pixels, that "
+                "stays with torch; `l1, ssim = splat_ssim.l1_and_ssim(render, target)` fuses both."
+            )
+
     def joined(self) -> None:
-        if not self._has_joined:
-            self._has_joined = True
-            self.say("fused the trainer's L1 with its SSIM: one pass of our kernel gives both.")
+        self.has_fused_l1 = True
+        self.say("fused the trainer's L1 with its SSIM: one pass of our kernel gives both.")
 
     def note_swap(self) -> None:
         if self._has_swapped:
@@ -103,6 +112,7 @@ class Report:
         if marker is not None:
             with contextlib.suppress(OSError):
                 os.remove(marker)
+        self._say_if_no_l1_joined()
         sentences = self._summary(swapped_anywhere, is_worker=marker is None)
         if sentences and self.is_main_rank():
             self.say(" ".join(sentences))

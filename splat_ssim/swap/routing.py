@@ -5,6 +5,7 @@ A subclass says how routes are found: by watching Python, or by probing native c
 
 from __future__ import annotations
 
+import functools
 import math
 import threading
 from typing import Any, Callable, Hashable, Sequence
@@ -19,6 +20,7 @@ from .report import KERNEL, THEIRS, report
 
 MAX_FORMS = 32  # of one function. Finding a route takes some 30 ms, so it must not be at each step
 MAX_SIZES = 4096
+Run = Callable[[Sequence[Any]], object]
 
 
 class Route:
@@ -96,16 +98,11 @@ class Router:
             self._by_size.clear()
         self._by_size[call.form_and_size()] = route
 
-    def swap(self, call: Call, route: Route, run: Callable[[Sequence[Any]], object]) -> object:
-        def ours(call: Call) -> object:
-            result = run(call.arguments)
-            route.calls_until_audit -= 1
-            if route.calls_until_audit <= 0 and not versions.is_capturing(call.tensors[0]):
-                self._audit(call, route, result)
-            report.count(KERNEL, call.wants_gradient())
-            return result
-
+    def swap(self, call: Call, route: Route, run: Run) -> object:
         try:
+            if not report.compare:
+                return self._run_ours(route, run, call)
+            ours = functools.partial(self._run_ours, route, run)
             return timing.in_turn(call, ours, self.run_unswapped)
         except _FailedAudit:
             self._failed_audits += 1
@@ -116,6 +113,14 @@ class Router:
                 f"that we do not guard has changed within its last {audit.PERIOD:,} calls."
             )
         return self.call(*call.split(call.arguments))
+
+    def _run_ours(self, route: Route, run: Run, call: Call) -> object:
+        result = run(call.arguments)
+        route.calls_until_audit -= 1
+        if route.calls_until_audit <= 0 and not versions.is_capturing(call.tensors[0]):
+            self._audit(call, route, result)
+        report.count(KERNEL, call.wants_gradient())
+        return result
 
     def _audit(self, call: Call, route: Route, result: object) -> None:
         route.calls_until_audit = audit.PERIOD

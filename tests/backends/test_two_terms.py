@@ -6,6 +6,8 @@ import pytest
 import torch
 
 import splat_ssim as S
+from splat_ssim.backends import dispatch
+from splat_ssim.backends.request import Request
 from tests.images import (
     assert_same_loss,
     gradient_of,
@@ -65,6 +67,34 @@ def test_with_masks_for_each_image_and_as_maps(device, backend, layout, masked, 
     ours = weighed(S.l1_and_ssim, 2, -1, mask=there, backend=backend, **options)
     theirs = weighed(textbook, 2, -1, mask=mask, **options)
     assert_same_loss(ours, theirs, *pair(device, layout), atol=3e-4)
+
+
+@pytest.mark.parametrize("weights", [(0.8, -0.25), (0.1, -3.0), (1.0, 0.0), (0.0, 1e4)])
+@pytest.mark.parametrize("two_terms", [False, True])
+def test_the_gradient_is_right_whatever_weights_were_expected(device, weights, two_terms):
+    request = Request(two_terms=two_terms, expected=(-0.25, 0.8 * two_terms), backend="fused")
+    l1_weight, ssim_weight = weights
+
+    def loss(x, y):
+        score, l1, _ = dispatch.evaluate(request, x, y)
+        return ssim_weight * score + (l1_weight * l1 if two_terms else 0)
+
+    x, y = pair(device)
+    x[..., 3:9, 5:12] += 300  # for the float64 path
+    y[..., 3:9, 5:12] += 300
+    wanted = weighed(textbook, l1_weight * two_terms, ssim_weight)
+    assert_same_loss(loss, wanted, x, y, atol=1e-5 * max(map(abs, weights)), gradient_rtol=1e-3)
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_l1_keeps_the_sign_of_a_tiny_difference(device, masked):
+    target = 0.2 + torch.rand(1, 3, 24, 32, device=device)
+    render = 0.5 * target  # so that a constant is taken off the difference
+    target[..., :5, :] = 0
+    render[..., :5, :] = 1e-9 * torch.randn(3, 5, 32).sign()
+    mask = torch.ones(24, 32, device=device) if masked else None
+    gradient = gradient_of(lambda x, y: fused(x, y, mask=mask)[0], render, target)
+    assert torch.equal(gradient.sign(), (render - target).sign())
 
 
 def test_on_each_instruction_set(cpu_build):

@@ -12,6 +12,7 @@ from PIL import Image
 from devtools.host import HostGpu
 from splat_ssim import _torch_versions, ssim
 from splat_ssim.cli import main
+from splat_ssim.compat import fused_ssim as compat_fused_ssim
 from splat_ssim.profiling import contenders, meters, plot, report, timing
 from splat_ssim.profiling.machine import Machine
 
@@ -33,8 +34,10 @@ def test_benchmark_leaves_out_slow_peers_without_running_them_whole(monkeypatch)
 
 def test_benchmark_checks_before_it_times(tmp_path, monkeypatch, capsys):
     peers = contenders._peers
-    wrong = {"wrong border": ("pytorch_msssim", "same", lambda m, x, y: m.ssim(x, y, 1.0))}
-    absent = {"absent": ("no_such_module", "same", None)}
+    wrong = {
+        "wrong border": contenders.Peer("pytorch_msssim", "same", lambda m, x, y: m.ssim(x, y, 1.0))
+    }
+    absent = {"absent": contenders.Peer("no_such_module", "same", None)}
     monkeypatch.setattr(contenders, "_peers", lambda *a: {**peers(*a), **wrong, **absent})
     monkeypatch.setattr(
         _torch_versions, "compile_anew", lambda function: function
@@ -139,8 +142,25 @@ def test_a_peer_is_also_shown_on_the_layout_that_suits_it(monkeypatch):
     assert report.lead(results) == ("peer, planar", 0.2)
 
 
+@pytest.mark.parametrize("is_the_fork", [False, True])
+def test_fastforks_function_takes_part_on_a_gpu_if_it_is_installed(monkeypatch, is_the_fork):
+    on_a_gpu = contenders._peers(torch.device("cuda"), "step")
+    name = "fastforks fused_l1_ssim"
+    monkeypatch.setattr(contenders, "_peers", lambda *_: {name: on_a_gpu[name]})
+    monkeypatch.setattr(_torch_versions, "compile_anew", lambda function: function)
+    monkeypatch.setitem(sys.modules, "fused_ssim", compat_fused_ssim if is_the_fork else sys)
+    case = timing.Case("step", 1, 30, 20, "mixed")
+    x, y = timing.images(case, torch.device("cpu"))
+    assert x.is_contiguous() and y.stride(1) == 1
+    found, absent = contenders.contenders("step", x)
+    if is_the_fork:
+        assert found[-1].name == name and not timing._admit(found[-1], case, x, y, 99).note
+    else:
+        assert absent[name] == "not in the installed fused_ssim"
+
+
 def test_the_plot_has_one_bar_for_each_contender():
-    planar, last = (timing.Case("step", 1, 20, 20, layout) for layout in timing.LAYOUTS)
+    planar, last, _ = (timing.Case("step", 1, 20, 20, layout) for layout in timing.LAYOUTS)
     ours, masked = "splat_ssim", "splat_ssim, masked"
     times = {
         planar: {ours: 1, masked: 3, "peer": 9, "peer, channels-last": 7, "absent": None},

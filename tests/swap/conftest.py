@@ -40,7 +40,7 @@ def user_module(tmp_path, monkeypatch):
     adoption.adopt_torch(torch)
 
     def forget():
-        ours = ("losses", "pytorch_msssim", "torchmetrics", *names.FUSED)
+        ours = ("losses", "losses_again", "pytorch_msssim", "torchmetrics", *names.FUSED)
         return {n: sys.modules.pop(n) for n in list(sys.modules) if n.partition(".")[0] in ours}
 
     def write(source, name="losses"):

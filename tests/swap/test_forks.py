@@ -16,6 +16,8 @@ FORK = """
     def fused_ssim_opt(img1, img2): return similarity(img1, img2.detach()).mean()
     def fused_l1_ssim_loss(a, b, ssim_weight=0.2):
         return (ssim_weight * (1 - similarity(a, b)) + (1 - ssim_weight) * (a - b).abs()).mean()
+    def fused_l1_ssim(a, b, padding="valid"):
+        return (a - b.detach()).abs().mean(), fused_ssim(a, b, padding=padding)
     def blurrier(a, b): return similarity(a, b, sigma=2).mean()
 """
 NATIVE = """
@@ -54,6 +56,8 @@ def test_a_fork_keeps_what_it_added(user_module):
     assert assert_as_before(fork.fused_ssim, x, y.requires_grad_(), padding="valid")
     assert assert_as_before(fork.fused_ssim_opt, x, y)
     assert assert_as_before(fork.fused_l1_ssim_loss, x, y)
+    assert assert_as_before(fork.fused_l1_ssim, x, y)
+    assert assert_as_before(fork.fused_l1_ssim, x, y.detach(), "same")
     assert not assert_as_before(fork.fused_ssim, x, y, torch.rand(40, 50))
     assert fork.blurrier(x, y) == fork.similarity(x, y, sigma=2).mean()
 
@@ -68,6 +72,21 @@ def test_a_fork_that_computes_something_else_stays(user_module):
 )
 def test_ours_stands_in_for_one_that_cannot_run_here(user_module, kernels_only, source):
     assert_same_loss(user_module(source, "fused_ssim").fused_ssim, score, *noisy_pair(20, 30))
+
+
+@pytest.mark.parametrize(
+    "source", [None, "def fused_l1_ssim(a, b, padding='valid'): raise ValueError('CUDA only')"]
+)
+def test_ours_stands_in_for_fastforks_two_terms(user_module, kernels_only, source):
+    module = user_module(source, "fused_ssim") if source else importlib.import_module("fused_ssim")
+
+    def loss(x, y):
+        l1, score = module.fused_l1_ssim(x, y)
+        return 0.8 * l1 + 0.2 * (1 - score)
+
+    for _ in range(4):
+        assert_same_loss(loss, lambda x, y: textbook_loss(x, y, 0.2, "valid"), *noisy_pair(20, 30))
+    assert report.calls == {KERNEL: 4}
 
 
 def test_its_native_kernel_stays_on_a_device_where_we_have_none(user_module, capsys):

@@ -114,7 +114,7 @@ def test_variances_may_be_clamped_at_zero(user_module):
         ("vb = vb.detach()", "s.mean()", "`detach` within SSIM's formula"),
         ("va = va + 1e-12 * ma**8", "s.mean()", "formula differs"),
         ("cov = cov * 1.001", "s.mean()", "formula differs"),
-        ("with torch.no_grad(): va = va * 1", "s.mean()", "gradients off"),
+        ("with torch.no_grad(): va = va * 1", "s.mean()", "switches gradients"),
         ("pass", "(s * vb).mean()", "also uses the means or variances"),
     ],
 )

@@ -231,7 +231,7 @@ def test_a_term_is_not_handed_to_another_stream(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "is_cuda", True)
     streams = iter([7, 7, 8])
     monkeypatch.setattr(versions, "current_stream", lambda index: next(streams))
-    first, same, other = (Pixels.of(x, y) for _ in range(3))
+    first, same, other = (Pixels(x, y) for _ in range(3))
     assert first.are_those_of(same) and not first.are_those_of(other)
 
 

@@ -29,6 +29,15 @@ def test_a_run_that_swapped_only_the_evaluation_says_so(user_module, summary):
     assert summary() == "SSIM calls: 3 on our kernel, 2 on the trainer's own."
 
 
+@pytest.mark.parametrize("weight", ["1", "b"])
+def test_it_is_said_once_if_no_l1_has_joined(user_module, said, weight):
+    source = f"{PLAIN}def step(a, b): return ({weight} * abs(a - b)).mean() - ssim(a, b)"
+    step, images = user_module(source).step, pair(12, 12)
+    for _ in range(110):
+        step(*images).backward()
+    assert sum("splat_ssim.l1_and_ssim(" in line for line in said()) == (weight == "b")
+
+
 @pytest.mark.parametrize("uses_tqdm", [False, True])
 def test_a_message_does_not_land_on_a_progress_bars_line(user_module, capsys, uses_tqdm):
     if uses_tqdm:

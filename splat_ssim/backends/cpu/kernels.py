@@ -68,17 +68,28 @@ class CpuPlan(Plan):
         self, saved: Tensor, mask: Tensor | None, upstreams: Upstreams, keep: bool
     ) -> Tensor:
         gradient = torch.empty_like(saved) if keep else saved
-        if self.request.two_terms:
-            self._combine(saved, mask, upstreams, gradient)
-            return gradient.to(self.dtype)
+        if keep or not self._were_expected(upstreams):
+            if self.request.two_terms:
+                self._combine(saved, mask, upstreams, gradient)
+            else:
+                self._scale(saved, upstreams, gradient)
+        return gradient if self.dtype is torch.float32 else gradient.to(self.dtype)
 
+    def _were_expected(self, upstreams: Upstreams) -> bool:
+        """With no weight for L1 the tags must still come off, as in cuda/scale.cu."""
+        value, l1 = upstreams
+        if value is None or value.numel() != 1 or value.item() != self.request.expected[0]:
+            return False
+        if not self.request.two_terms:
+            return True
+        return l1 is not None and l1.item() == self.request.expected[1] != 0
+
+    def _scale(self, saved: Tensor, upstreams: Upstreams, gradient: Tensor) -> None:
         upstream = upstreams.value
         assert upstream is not None
-        is_unchanged = not keep and upstream.numel() == 1 and upstream.item() == 1
-        if not is_unchanged:
-            for_each_plane = upstream.reshape(upstream.shape + (1,) * (4 - upstream.ndim))
-            torch.mul(saved, self.request.restore(for_each_plane, saved.ndim), out=gradient)
-        return gradient.to(self.dtype)
+        ratios = upstream / self.request.expected[0]
+        for_each_plane = ratios.reshape(ratios.shape + (1,) * (4 - ratios.ndim))
+        torch.mul(saved, self.request.restore(for_each_plane, saved.ndim), out=gradient)
 
     def _combine(
         self, saved: Tensor, mask: Tensor | None, upstreams: Upstreams, gradient: Tensor

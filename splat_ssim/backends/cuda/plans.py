@@ -120,7 +120,7 @@ class SavedMapsPlan(_CudaPlan):
 
 
 class OnePassPlan(_CudaPlan):
-    """Forward saves the gradient, and backward scales it."""
+    """Forward saves the gradient, and backward corrects it unless its upstreams were expected."""
 
     def __init__(
         self, loaded: Loaded, request: Request, images: Images, value_only: Plan | None = None
@@ -133,8 +133,12 @@ class OnePassPlan(_CudaPlan):
 
         pixels = self.shape.numel()
         windows = torch.Size(request.but(reduction=MAP).value_shape(self.shape)).numel()
-        l1_weight = 1 if request.two_terms else request.l1_weight
-        self.template.unit_scales = Scales(request.dssim_weight / windows, l1_weight / pixels)
+        upstream, l1_upstream = request.expected
+        dssim_weight = upstream * request.dssim_weight
+        l1_weight = l1_upstream if request.two_terms else upstream * request.l1_weight
+        self.template.unit_scales = Scales(dssim_weight / windows, l1_weight / pixels)
+        self.template.half_l1_scale = l1_weight / pixels / 2
+        self.template.per_element = 1 / pixels
 
         threads = source.SCALE_THREADS
         resident_blocks = loaded.context.sms * grid.THREADS_PER_SM // threads

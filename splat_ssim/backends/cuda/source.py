@@ -41,6 +41,7 @@ def defines(variant: Variant) -> list[str]:
         "Y_FORMAT": FORMATS[variant.y],
         "MASKED": int(variant.masked),
         "IS_MAP": int(variant.is_map),
+        "CLAMPS": int(variant.clamps),
         "SAVES_SIGNS": int(variant.saves_signs),
         "GROUP": tile.channels,
         "THREADS": tile.threads,

@@ -20,7 +20,7 @@ from ...backends.request import MAP, Request, Upstreams
 from .. import hooks, timing
 from ..calls import Call
 from ..report import KERNEL, THEIRS, report
-from .conventions import Convention
+from .conventions import Convention, Result
 from .routing import ProbingRouter
 
 
@@ -64,7 +64,7 @@ def fusedssim_backward(
 
 class _Router(ProbingRouter):
     def candidates(
-        self, probe: Tensor, result: Tensor, settings: dict[str, Any]
+        self, probe: Tensor, result: Result, settings: dict[str, Any]
     ) -> Iterable[Convention]:
         return [Convention("the SSIM map", _request(settings["C1"], settings["C2"]))]
 
@@ -97,7 +97,7 @@ def adopt(module: ModuleType) -> None:
         return not (report.compare and train and timing.is_baselines_turn([x, y]))
 
     def forward_wrapper(*args: Any, **kwargs: Any) -> object:
-        if hooks.stands_aside():
+        if hooks.is_unswapped():
             return forward(*args, **kwargs)
         kinds = float, float, Tensor, Tensor, bool
         if len(args) != len(kinds) or kwargs or not all(map(isinstance, args, kinds)):

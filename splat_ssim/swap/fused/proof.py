@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Callable, Iterable, Iterator, NamedTuple, Sequence, Tuple
+from typing import Any, Callable, Iterable, Iterator, NamedTuple, Sequence, Tuple
 
 import torch
 from torch import Tensor
 
-from ...backends import reference
 from ...backends.dispatch import Refusal, choose, kernel_order
 from ...backends.problem import Images
 from ...backends.request import Request
 from ..hooks import unswapped
 from ..probes import probe_pairs
 from ..refusals import Refused
-from .conventions import Convention, has_channels_last
+from .conventions import Convention, Result, has_channels_last
 
 # Twice what float32's own rounding comes to on the probes. A sigma of 1.51 fails.
 VALUE_TOLERANCE, GRADIENT_TOLERANCE = 5e-5, 1e-3
 Pair = Tuple[Tensor, Tensor]
 Function = Callable[[Tensor, Tensor], object]
-Candidates = Callable[[Tensor, Tensor], Iterable[Convention]]  # from a probe and its result
+Candidates = Callable[[Tensor, Result], Iterable[Convention]]  # from a probe and its result
 
 
 class DoesNotRun(Refused):
@@ -29,7 +28,8 @@ class DoesNotRun(Refused):
 
 
 class Outcome(NamedTuple):
-    value: Tensor
+    result: Result
+    value: Tensor  # all of that in one tensor
     gradients: list[Tensor | None]
 
 
@@ -52,12 +52,20 @@ def _probes(x: Tensor, y: Tensor, side: int) -> list[Pair]:
     return [(like(a, x), like(b, y)) for a, b in probe_pairs((min(batch, 2), channels), side)]
 
 
+def _as_one_tensor(result: object) -> Tensor:
+    if isinstance(result, Tensor):
+        return result
+    parts = result if type(result) is tuple else ()
+    if len(parts) == 2 and all(isinstance(each, Tensor) and not each.ndim for each in parts):
+        return torch.stack(parts)
+    kind = DoesNotRun if result is None else Refused
+    raise kind(f"it returns a {type(result).__name__}, not one tensor or two scalars")
+
+
 def _run(function: Function, pair: Pair, wanted: Sequence[bool]) -> Outcome:
     images = [image.clone().requires_grad_(flag) for image, flag in zip(pair, wanted)]
-    value = function(*images)
-    if not isinstance(value, Tensor):
-        kind = DoesNotRun if value is None else Refused
-        raise kind(f"it returns a {type(value).__name__}, not one tensor")
+    result: Any = function(*images)
+    value = _as_one_tensor(result)
     if not all(torch.equal(*both) for both in zip(images, pair)):
         raise Refused("it writes to its images")
     if value.requires_grad and not any(wanted):
@@ -65,7 +73,7 @@ def _run(function: Function, pair: Pair, wanted: Sequence[bool]) -> Outcome:
     if value.requires_grad:
         weights = torch.arange(value.numel(), device=value.device).view(value.shape) % 3 + 1
         value.backward(weights.to(value.dtype), inputs=[i for i in images if i.requires_grad])
-    return Outcome(value.detach(), [image.grad for image in images])
+    return Outcome(result, value.detach(), [image.grad for image in images])
 
 
 def _values_agree(theirs: Tensor, ours: Tensor, tolerance: float = VALUE_TOLERANCE) -> bool:
@@ -116,10 +124,9 @@ def prove(function: Function, x: Tensor, y: Tensor, candidates: Candidates) -> C
         _run(function, probes[0], (False, False))
         a, b = (image.cpu().double() for image in probes[0])
         detaches_second = wanted[1] and theirs[0].gradients[1] is None
-        for candidate in candidates(probes[0][0], theirs[0].value):
+        for candidate in candidates(probes[0][0], theirs[0].result):
             # Sifted in float64 first, so that only a likely one has its kernel compiled.
-            value = reference.evaluate(candidate.request, a, b, None).value
-            if not _values_agree(theirs[0].value, value):
+            if not _values_agree(theirs[0].value, _as_one_tensor(candidate.reference(a, b))):
                 continue
             check_kernel(candidate.request, x, y)
             convention = candidate._replace(detaches_second=detaches_second)
@@ -136,12 +143,12 @@ def confirm(function: Function, x: Tensor, y: Tensor, convention: Convention) ->
     a = (convention.request.data_range * noise[0]).to(x)
     b = (convention.request.data_range * noise.mean(0)).to(y)
     with _probing(), torch.no_grad():
-        theirs, ours = function(a, b), convention.compute(a, b)
-    if not (isinstance(theirs, Tensor) and _values_agree(theirs, ours, 10 * VALUE_TOLERANCE)):
+        theirs, ours = _as_one_tensor(function(a, b)), _as_one_tensor(convention.compute(a, b))
+    if not _values_agree(theirs, ours, 10 * VALUE_TOLERANCE):
         raise Refused(f"it differs from ours on images of shape {list(x.shape)}")
 
 
 def runs(function: Function, x: Tensor, y: Tensor) -> bool:
     with _probing(), torch.no_grad(), contextlib.suppress(Exception):
-        return isinstance(function(x, y), Tensor)
+        return function(x, y) is not None
     return False

@@ -12,11 +12,12 @@ from ..._options import PADDINGS
 from ...backends.request import Request
 from .. import audit
 from ..calls import Call, goes_by_value
+from ..nested import map_items
 from ..refusals import Refused
 from ..report import report
 from ..routing import MAX_FORMS, Route, Router
 from . import conventions, proof
-from .conventions import Convention
+from .conventions import Convention, Result
 
 
 class _ProbedRoute(Route):
@@ -26,12 +27,13 @@ class _ProbedRoute(Route):
         self.confirmed_pixels = 0  # of the largest images on which it was confirmed
         self._first, self._second = positions
 
-    def run(self, arguments: Sequence[Any]) -> Tensor:
+    def run(self, arguments: Sequence[Any]) -> object:
         return self.convention.compute(arguments[self._first], arguments[self._second])
 
-    def run_off_by_rounding(self, arguments: Sequence[Any]) -> Tensor:
+    def run_off_by_rounding(self, arguments: Sequence[Any]) -> object:
         images = arguments[self._first], arguments[self._second]
-        return self.run(arguments) + audit.rounding_of(self.convention.request, *images)
+        rounding = audit.rounding_of(self.convention.request, *images)
+        return map_items(lambda value: value + rounding, self.run(arguments))
 
 
 def _positions_of_images(call: Call) -> list[int]:
@@ -98,6 +100,8 @@ class ProbingRouter(Router):
         if route is None:
             proof.check_kernel(Request(channels_last=conventions.has_channels_last(x)), x, y)
             route = _ProbedRoute(self._prove(call), _positions_of_images(call))
+            if route.convention.request.l1_weight:
+                report.has_fused_l1 = True
 
         proof.check_kernel(route.convention.request, x, y)
         # Some SSIMs shrink large images first. Confirming at each size would cost a crop its gain.
@@ -123,7 +127,7 @@ class ProbingRouter(Router):
             # No probe may ask for it: fused-ssim's backward would read maps that were never saved.
             raise Refused("a gradient is wanted, with train=False")
 
-        def candidates(probe: Tensor, result: Tensor) -> Iterable[Convention]:
+        def candidates(probe: Tensor, result: Result) -> Iterable[Convention]:
             return self.candidates(probe, result, settings)
 
         x, y = call.tensors
@@ -131,25 +135,29 @@ class ProbingRouter(Router):
         try:
             return proof.prove(function, x, y, candidates)
         except proof.DoesNotRun:
-            if not self._is_as_upstream(settings) or conventions.has_channels_last(x):
+            if not self._is_well_known(settings) or conventions.has_channels_last(x):
                 raise
             if proof.runs(function, x, y):  # the trainer can go on without us
                 raise
         padding = settings.get("padding", "same")
-        description = f"SSIM, padding {padding}, as the installed one does not run here"
-        request = Request(padding=PADDINGS[padding])
+        two_terms = self.original.__name__ == "fused_l1_ssim"
+        value = "L1 and SSIM" if two_terms else "SSIM"
+        description = f"{value}, padding {padding}, as the installed one does not run here"
+        request = Request(padding=PADDINGS[padding], two_terms=two_terms)
         return Convention(description, request, detaches_second=True, is_proven=False)
 
-    def _is_as_upstream(self, settings: dict[str, Any]) -> bool:
-        """fused-ssim's own function is known well enough to stand in for, as on a CPU."""
+    def _is_well_known(self, settings: dict[str, Any]) -> bool:
+        """Two functions are known well enough to stand in for, as on a CPU."""
         for name, value in settings.items():
             is_known = name in ("padding", "train") or isinstance(value, Tensor)
             if not is_known and value != self._signature.parameters[name].default:
                 return False
         has_known_padding = settings.get("padding", "same") in ("same", "valid")
-        return self.original.__name__ == "fused_ssim" and has_known_padding
+        name = self.original.__name__
+        is_known = name == "fused_ssim" or (name == "fused_l1_ssim" and "padding" in settings)
+        return is_known and has_known_padding
 
     def candidates(
-        self, probe: Tensor, result: Tensor, settings: dict[str, Any]
+        self, probe: Tensor, result: Result, settings: dict[str, Any]
     ) -> Iterable[Convention]:
         return conventions.textbook(probe, result, settings)

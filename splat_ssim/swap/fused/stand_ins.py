@@ -39,6 +39,13 @@ def _fused_ssim(img1: Tensor, img2: Tensor, padding: str = "same", train: bool =
     return _mean_ssim(img1, img2, cast(Options, {"padding": padding}), train)
 
 
+def _fused_l1_ssim(img1: Tensor, img2: Tensor, padding: str = "valid") -> tuple[Tensor, Tensor]:
+    if versions.is_compiling() or img1.ndim > 4 or img2.requires_grad:
+        return fused_ssim.fused_l1_ssim(img1, img2.detach(), padding)
+    request = request_for(img1, img2, cast(Options, {"padding": padding}), Goal(two_terms=True))
+    return joining.l1_and_ssim(request, img1, img2)
+
+
 def _fused_ssim3d(img1: Tensor, img2: Tensor, padding: str = "same", train: bool = True) -> Tensor:
     return fused_ssim.fused_ssim3d(img1, img2.detach(), padding, train)
 
@@ -75,6 +82,12 @@ def _convolutions(
     return baseline_ssim(x, y, _taps(window_size, x.device), True, valid=padding == "valid")
 
 
+def _l1_and_convolutions(
+    img1: Tensor, img2: Tensor, padding: str = "valid"
+) -> tuple[Tensor, Tensor]:
+    return (img1 - img2.detach()).abs().mean(), _convolutions(img1, img2, padding)
+
+
 def _fussim_ssim(
     X: Tensor,
     Y: Tensor,
@@ -100,7 +113,7 @@ class _FussimModule(pytorch_msssim.SSIM):
 
 
 def _counted(
-    module: str, name: str, ours: Callable[..., Any], baseline: Callable[..., Tensor] | None = None
+    module: str, name: str, ours: Callable[..., Any], baseline: Callable[..., Any] | None = None
 ) -> Callable[..., Any]:
     announcement = f"{module}.{name} is ours."
 
@@ -150,6 +163,9 @@ def _names_of_fused_ssim() -> dict[str, object]:
     return {
         **_names_of_native_module("fused_ssim"),
         "fused_ssim": _counted("fused_ssim", "fused_ssim", _fused_ssim, _convolutions),
+        "fused_l1_ssim": _counted(
+            "fused_ssim", "fused_l1_ssim", _fused_l1_ssim, _l1_and_convolutions
+        ),
         "fused_ssim3d": _counted("fused_ssim", "fused_ssim3d", _fused_ssim3d),
         "FusedSSIMMap": type("FusedSSIMMap", (), {"apply": apply}),
         "allowed_padding": fused_ssim.allowed_padding,

@@ -64,7 +64,7 @@ def number_in(item: object) -> float | None:
 
 def may_be_in_formula(node: Node) -> bool:
     """Whether the node's operator does the same at every size, and keeps the formula rational."""
-    if node.function is None or not node.has_pixels or node.switched_mode == "gradient":
+    if node.function is None or not node.has_pixels:
         return False
     fixed = [operand for operand in node.operands if not operand.has_pixels]
     if is_blur(node):

@@ -28,7 +28,7 @@ class Kernel:
     def __call__(self, x: Tensor, y: Tensor) -> Tensor:
         if self.broadcasts:
             x, y = torch.broadcast_tensors(x, y)
-        value = joining.ssim(self.request, x, y)
+        value = joining.ordinary_ssim(self.request, x, y)
         if self.leading_shape is None:
             return value
         sides = value.shape[-2:] if self.request.reduction == MAP else ()
@@ -79,8 +79,7 @@ def _replace_l1(nodes: Sequence[Node]) -> None:
         difference = absolute.operands[0]
         is_of_two_images = [operand.has_pixels for operand in difference.operands] == [True, True]
         is_plain_difference = difference.name == "sub" and len(difference.args) == 2
-        has_own_mode = any(node.switched_mode for node in (mean, absolute, difference))
-        if is_plain_difference and is_of_two_images and not (difference.kwargs or has_own_mode):
+        if is_plain_difference and is_of_two_images and not difference.kwargs:
             mean.name = "l1"
             mean.compute_by(mean_absolute_difference, difference.operands, {})
 
@@ -89,7 +88,7 @@ def _check_precision(nodes: Sequence[Node]) -> None:
     """Ours is the same function only on paper if the trainer's rounds quite differently."""
     for node in nodes:
         if node.dtype not in (torch.float32, None):
-            cause = "under autocast " if versions.is_autocasting() or node.switched_mode else ""
+            cause = "under autocast " if versions.is_autocasting() else ""
             raise Refused(f"{cause}it computes in {node.dtype}, and the kernels in torch.float32")
 
 
@@ -103,8 +102,6 @@ def _why_unproven(nodes: Sequence[Node]) -> str:
         if follows_a_blur and not formula.may_be_in_formula(node):
             if formula.is_blur(node):
                 return "its window is learned, or depends on the images"
-            if node.switched_mode == "gradient":
-                return "it switches gradients off or on within SSIM's formula"
             if node.name in operators.ARITHMETIC and node.name != "pow":
                 return "it mixes a further tensor into SSIM's formula"
             return f"it has `{node.name}` within SSIM's formula"
@@ -131,7 +128,6 @@ def _replace(formulas: Sequence[Formula], results: Sequence[Node]) -> Formula:
         own_shape, wanted_shape = request.value_shape(planes_shape), last.shape
     leading_shape = None if own_shape == wanted_shape else wanted_shape
     last.name = "kernel"
-    last.switched_mode = ""
     last.compute_by(Kernel(request, leading_shape, first.shape != second.shape), proven.images, {})
     return proven
 
@@ -156,7 +152,7 @@ def _absorb(proven: Formula, results: Sequence[Node]) -> tuple[Node, Request]:
 
     while node not in results:
         users = [user for user in needed for operand in user.operands if operand is node]
-        if len(users) != 1 or users[0].switched_mode == "gradient" or len(users[0].operands) != 1:
+        if len(users) != 1 or len(users[0].operands) != 1:
             break
         user = users[0]
         if _is_affine(user):

@@ -25,7 +25,6 @@ class Node:
         self.args: tuple[Any, ...] = ()  # with nodes in place of tensors
         self.kwargs: dict[str, Any] = {}
         self.operands: list[Node] = []
-        self._takes_only_nodes = False
 
         self.shape = () if tensor is None else tuple(tensor.shape)
         self.dtype = None if tensor is None else tensor.dtype
@@ -36,7 +35,6 @@ class Node:
         self.has_pixels = False  # whether it depends on the two images
         self.may_resize = False  # whether its shape can differ between calls of one form
         self.is_ragged = False  # whether its shape depends on values, as that of `map[mask]` does
-        self.switched_mode = ""  # "autocast" or "gradient", if the function switched that around it
         self.value: Tensor | None = None  # kept only without pixels, since images are large
 
     def compute_by(
@@ -46,7 +44,6 @@ class Node:
         self.args = tuple(args)
         self.kwargs = dict(kwargs)
         self.operands = find_all(Node, (self.args, self.kwargs))
-        self._takes_only_nodes = not kwargs and all(isinstance(each, Node) for each in args)
 
     def argument(self, position: int, keyword: str, default: Any = None) -> Any:
         """One of the operator's arguments, whichever way it was passed."""
@@ -57,8 +54,6 @@ class Node:
     def run(self, values: Mapping[Node, Any]) -> Any:
         """Runs the operator on the given values of its operands."""
         assert self.function is not None
-        if self._takes_only_nodes:  # as the kernel does; this saves a swapped call 2 µs
-            return self.function(*[values[operand] for operand in self.operands])
         args = fill_in(self.args, values)
         kwargs = fill_in(self.kwargs, values) if self.kwargs else self.kwargs
         return self.function(*args, **kwargs)

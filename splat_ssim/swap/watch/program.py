@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Collection, Sequence
+from typing import Any, Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -36,9 +36,13 @@ class Program:
         self._arguments = {node: node.position for node in arguments if node.position is not None}
         self._steps = [node for node in nodes if node.function is not None]
         self.leaves = {node: node.value for node in nodes if node.name == "leaf"}
-        for step in self._steps:
-            if step.switched_mode:
-                raise Refused(f"it switches the {step.switched_mode} mode around `{step.name}`")
+
+        # Most functions are the kernel and nothing else. Going to it at once saves a fiftieth of
+        # a small step's time.
+        self._only_kernel: tuple[Kernel, int, int] | None = None
+        if self._steps == [self._result] and isinstance(self._steps[0].function, Kernel):
+            first, second = [self._arguments[image] for image in self._steps[0].operands]
+            self._only_kernel = self._steps[0].function, first, second
 
         # The nodes of a formula are no longer run, but their sides follow those of its images.
         self._followers: dict[Node, list[Node]] = {}
@@ -54,8 +58,11 @@ class Program:
             values[node] = arguments[position]
         return values
 
-    def run(self, arguments: Sequence[object]) -> object:
+    def run(self, arguments: Sequence[Any]) -> object:
         """For arguments with shapes on which `run_checked` has succeeded."""
+        if self._only_kernel is not None:
+            kernel, first, second = self._only_kernel
+            return kernel(arguments[first], arguments[second])
         values = self._values_of(arguments)
         for step in self._steps:
             values[step] = step.run(values)

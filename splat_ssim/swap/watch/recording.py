@@ -39,11 +39,9 @@ class Operation(NamedTuple):
 
     @property
     def is_question(self) -> bool:
-        """Whether it makes no tensor. A switch of the gradient mode is noted on later nodes."""
+        """Whether it makes no tensor."""
         if self.name == "type":
             return len(self.args) == 1 and not self.kwargs
-        if self.name == "set_grad_enabled":
-            return True
         return self.name in operators.FIXED_QUESTIONS or self.name in operators.SIZE_QUESTIONS
 
 
@@ -56,6 +54,10 @@ class Event(NamedTuple):
 
 def address_of_storage(tensor: Tensor) -> int:
     return tensor.data_ptr() - int(tensor.storage_offset()) * tensor.element_size()
+
+
+def _modes() -> tuple[bool, bool]:
+    return torch.is_grad_enabled(), versions.is_autocasting()
 
 
 def _comes_from_an_argument(node: Node) -> bool:
@@ -83,7 +85,7 @@ class Recording:
         self.written_storages: set[int] = set()  # those that an operator wrote to
         self.has_blur = False
         self.refusal: Refused | None = None
-        self._modes = torch.is_grad_enabled(), versions.is_autocasting()
+        self._modes = _modes()
         # Weak references, so that watching a call takes no more memory than the call does.
         self._known: dict[int, tuple[weakref.ref[Tensor], Node]] = {}
 
@@ -164,6 +166,8 @@ class Recording:
     def _checked(self, given: Operation) -> Operation:
         """Checks an operation before it runs, and returns it with nodes for its tensors."""
         name = given.name
+        if _modes() != self._modes or name == "set_grad_enabled":
+            raise Refused("it switches gradients or autocast off or on")
         if given.spelling in operators.CONVERSIONS_TO_PYTHON or name in operators.VALUE_QUESTIONS:
             raise Refused(f"its Python depends on a tensor's value, through `{name}`")
         if operators.is_random(name):
@@ -217,13 +221,6 @@ class Recording:
         node.has_pixels = any(operand.has_pixels for operand in node.operands)
         node.is_ragged = _is_ragged(node)
         node.may_resize = node.is_ragged or any(operand.may_resize for operand in node.operands)
-
-        was_grad_enabled, was_autocasting = self._modes
-        wants_gradient = any(operand.requires_grad for operand in node.operands)
-        if wants_gradient and torch.is_grad_enabled() != was_grad_enabled:
-            node.switched_mode = "gradient"
-        elif versions.is_autocasting() != was_autocasting:
-            node.switched_mode = "autocast"
         if result is not None:
             self._remember(result, node)
         return node

@@ -122,8 +122,6 @@ class _Rehearsal:
             self.expect((event.operation.args, event.operation.kwargs), (args, kwargs))
             if given.name in operators.SIZE_QUESTIONS:
                 return self._answer_about_size(event)
-            if given.name == "set_grad_enabled":
-                return function(*args, **kwargs)
             if given.is_in_place:
                 self._stand_ins[event.result] = args[0]
             return map_items(self.stand_in, event.result)

@@ -179,7 +179,7 @@ def _guarded(
     route = WatchedRoute(program, guards, _description_of(formulas[0]))
     route.objects = call.objects()
     for tensor, name in reads.tensors:
-        guards.append(Guard(functools.partial(_kind_of, tensor), _kind_of(tensor), name))
+        guards.append(Guard(functools.partial(_is_of_kind, tensor, _kind_of(tensor)), True, name))
         if address_of_storage(tensor) in proof_storages:
             route.outside_tensors.append((tensor, KnownValues(tensor, f"`{name}`")))
         elif id(tensor) not in live_tensors:  # `torch.Tensor(...)` may have read it, unseen
@@ -194,6 +194,10 @@ def _guarded(
 def _kind_of(tensor: Tensor) -> tuple[object, ...]:
     """`Module.to` and `.data =` change these while the tensor stays the same object."""
     return tensor.shape, tensor.dtype, tensor.device, tensor.requires_grad
+
+
+def _is_of_kind(tensor: Tensor, kind: tuple[object, ...]) -> bool:
+    return _kind_of(tensor) == kind
 
 
 def _description_of(formula: Formula) -> str:

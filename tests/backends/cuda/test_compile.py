@@ -22,11 +22,11 @@ from splat_ssim.backends.request import KernelError
 @pytest.mark.parametrize("major", [11, 12, 13])
 @pytest.mark.toolchain
 def test_the_variants_compile(major):
-    """Each compiler takes another seventh, with every flag in it; the report takes all."""
-    compiler, variants = Nvrtc.find(major), EVERY_VARIANT[major % 7 :: 7]
+    """Each compiler takes another thirteenth, with every flag in it; the report takes all."""
+    compiler, variants = Nvrtc.find(major), EVERY_VARIANT[major % 13 :: 13]
     with ThreadPoolExecutor(2) as pool:
         listings = list(pool.map(lambda kind: ptx(compiler, kind, 75), variants))
-    assert compiler.version.startswith(f"{major}.") and len(EVERY_VARIANT) == 152
+    assert compiler.version.startswith(f"{major}.") and len(EVERY_VARIANT) == 296
     for listing in listings:
         sizes = set(re.findall(r"\.param \.align 8 \.b8 ssim_\w+\[(\d+)\]", listing))
         assert sizes == {str(ctypes.sizeof(problem.Problem))} and "atom." not in listing
@@ -41,7 +41,8 @@ def test_no_spills_and_enough_resident_warps(architecture):
     variants += [Variant(interleaved=True, one_pass=True, saves_signs=True)]
     if architecture == 90:  # where decoding bytes leaves one pass no register to spare
         of_bytes = Variant(y=torch.uint8, one_pass=True, saves_signs=True)
-        variants += [of_bytes, of_bytes._replace(interleaved=True)]
+        variants += [of_bytes, of_bytes._replace(interleaved=True, clamps=True)]
+        variants += [Variant(clamps=True, one_pass=True)]
     if architecture in (75, 89, 120):
         variants += [Variant(), Variant(interleaved=True), Variant(one_pass=True)]
         variants += [Variant(torch.uint8, torch.uint8, masked=True, interleaved=True)]

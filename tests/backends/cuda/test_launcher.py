@@ -121,9 +121,7 @@ def test_a_driver_error_is_named(gpu, current):
 @pytest.mark.parametrize("fault", ["disagrees", "cuModuleLoadData"])
 def test_a_variant_that_fails_is_never_used(gpu, fault, capsys):
     if fault == "disagrees":
-        gpu.kernels._compiler = HostCompiler(
-            "plain", ("times_sign(scales.l1", "times_sign(-scales.l1")
-        )
+        gpu.kernels._compiler = HostCompiler("plain", ("+ half_l1_scale *", "- half_l1_scale *"))
     else:
         gpu.controls.standin_fail(b"cuModuleLoadData", 2)
     with pytest.warns(RuntimeWarning, match=fault) as warned:

@@ -9,7 +9,7 @@ import torch
 
 from devtools import waves
 from devtools.host import ORDERS, HostGpu
-from devtools.report import count_machine_code, count_step
+from devtools.report import KERNELS, Step, count_machine_code, count_step
 from devtools.slow_path import count_patch
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Variant
@@ -83,7 +83,7 @@ def test_a_planted_bug_is_caught(bug):
 def test_costs(variant):
     """Images within the range: a tile on the slow path would request many times the bytes."""
     least = 12 if variant.one_pass else 44
-    step = count_step(variant, 96, 432)
+    step = count_step(Step(variant), 96, 432)
     assert least <= step["bytes"] < least + 0.1
     shared_upstream = variant.one_pass  # every thread of the scaling requests the one float
     assert step["bytes"] < step["requested_bytes"] - shared_upstream <= step["sector_bytes"] <= 70
@@ -91,28 +91,46 @@ def test_costs(variant):
     assert step["backward_shared_words"] <= 16
     assert step["launches"] == 3 and not step["torch_work"]
     assert step["held_bytes"] == 4 or not variant.one_pass
-    with_bytes = count_step(variant._replace(y=torch.uint8), 48, 144, upstream=2)["bytes"]
+    with_bytes = count_step(Step(variant._replace(y=torch.uint8)), 48, 144, upstream=2)["bytes"]
     assert with_bytes == pytest.approx(17.05 if variant.one_pass else 38.05, abs=0.05)
-    assert 8 <= count_step(variant, 48, 144, upstream=None)["bytes"] < 8.1
+    assert 8 <= count_step(Step(variant), 48, 144, upstream=None)["bytes"] < 8.1
 
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 def test_instructions(variant):
     compiler, limit = Nvrtc.find(13), 350 if variant.one_pass else 390
-    assert 200 < count_machine_code(compiler, variant, 1080, 1920)["instructions"] <= limit
+    assert 200 < count_machine_code(compiler, Step(variant), 1080, 1920)["instructions"] <= limit
     if variant.one_pass:
-        assert count_machine_code(compiler, variant, 800, 800)["instructions"] <= 430
+        assert count_machine_code(compiler, Step(variant), 800, 800)["instructions"] <= 430
 
 
 @pytest.mark.parametrize("interleaved", [False, True])
 def test_the_costs_of_two_terms(interleaved):
-    step = count_step(Variant(interleaved=interleaved, one_pass=True, saves_signs=True), 48, 144)
+    step = count_step(
+        Step(Variant(interleaved=interleaved, one_pass=True, saves_signs=True)), 48, 144
+    )
     assert 20 <= step["bytes"] < 20.1 and step["launches"] == 3 and not step["torch_work"]
+
+
+@pytest.mark.parametrize(
+    "kernel, interleaved, limit",
+    [
+        ("swapped", False, 350),
+        ("swapped", True, 360),
+        ("clamped", False, 360),
+        ("clamped", True, 360),
+    ],
+)
+def test_a_settled_step_has_no_second_pass(kernel, interleaved, limit):
+    step = KERNELS[kernel]
+    step = step._replace(variant=step.variant._replace(interleaved=interleaved))
+    assert 12 <= count_step(step, 48, 144)["bytes"] < 12.1
+    assert 200 < count_machine_code(Nvrtc.find(13), step, 1080, 1920)["instructions"] <= limit
 
 
 def test_the_counters_see_bank_conflicts():
     unpadded = ("ROW_PITCH = THREADS + 3", "ROW_PITCH = THREADS")
-    assert count_step(Variant(), 24, 112, edit=unpadded)["conflicts"] > 0.1
+    assert count_step(Step(Variant()), 24, 112, edit=unpadded)["conflicts"] > 0.1
 
 
 @pytest.mark.parametrize("interleaved, height, limit", [(False, 120, 20_197), (True, 136, 45_180)])
