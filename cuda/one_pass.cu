@@ -11,18 +11,11 @@ constexpr int MAP_RUNS = (TILE_W + HALO + 2 * RUN - 1) / (2 * RUN) * 2;  // even
 static_assert(!MASKED && !IS_MAP && REACH == HALO, "the saved-maps kernels take the rest");
 
 // A larger block has room to redo more rows at once. The cards before Turing lack the registers,
-// and so does a kernel that decodes bytes.
+// and so does a kernel that decodes bytes or clamps.
 #if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 750
 constexpr int REDONE_ROWS = ROWS;
 #else
-constexpr int REDONE_ROWS = Y_FORMAT == UINT8 ? ROWS : THREADS / 32;
-#endif
-
-// Decoding bytes, or clamping, takes the last registers on sm_90. The centre is then read at each use.
-#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ == 900
-constexpr bool REREADS_CENTRE = Y_FORMAT == UINT8 || CLAMPS;
-#else
-constexpr bool REREADS_CENTRE = Y_FORMAT == UINT8;
+constexpr int REDONE_ROWS = Y_FORMAT == UINT8 || CLAMPS ? ROWS : THREADS / 32;
 #endif
 
 struct OnePassShared {
@@ -138,9 +131,10 @@ extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_one_pass(
   if (edge_factor(x, p.width, p.padding) != 1) run.columns |= MapRun::OWNS_AN_EDGE;
   __syncthreads();  // the strip's centres are known
 
+  // Decoding bytes takes the last registers on sm_90, so there the centre is read again at each use.
   const Centre kept_centre = one_pass_shared.centres[t % GROUP];
   const auto centre = [&] {
-    return REREADS_CENTRE ? one_pass_shared.centres[(unsigned)opaque(threadIdx.x) % GROUP] : kept_centre;
+    return Y_FORMAT == UINT8 ? one_pass_shared.centres[(unsigned)opaque(threadIdx.x) % GROUP] : kept_centre;
   };
   window.fill(p, first, centre());
   RunningBlur M, U, D;

@@ -42,7 +42,7 @@ def test_no_spills_and_enough_resident_warps(architecture):
     if architecture == 90:  # where decoding bytes leaves one pass no register to spare
         of_bytes = Variant(y=torch.uint8, one_pass=True, saves_signs=True)
         variants += [of_bytes, of_bytes._replace(interleaved=True, clamps=True)]
-        variants += [Variant(clamps=True, one_pass=True)]
+        variants += [Variant(interleaved=True, clamps=True, one_pass=True)]
     if architecture in (75, 89, 120):
         variants += [Variant(), Variant(interleaved=True), Variant(one_pass=True)]
         variants += [Variant(torch.uint8, torch.uint8, masked=True, interleaved=True)]
