@@ -18,8 +18,12 @@ except ImportError:  # before setuptools 70.1, and so on Python 3.7
 
 FLAGS = ["-std=c++17", "-O2", "-g0", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"]
 FLAGS += ["-fno-strict-aliasing", "-fvisibility=hidden", "-pthread"]
+# scripts/build_release.sh names another platform in the way that setuptools itself knows.
+CROSS_TARGET = os.environ.get("_PYTHON_HOST_PLATFORM", "")
+PROCESSOR = CROSS_TARGET.rpartition("-")[2] or platform.machine().lower()
+IS_FOR_WINDOWS = sys.platform == "win32" or CROSS_TARGET.startswith("win")
 INSTRUCTION_SETS: dict[str, list[str]] = {"baseline": []}
-if platform.machine().lower() in ("x86_64", "amd64"):
+if PROCESSOR in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
     INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
 # A user with no compiler gets the package without these libraries. A release must have them all.
@@ -37,7 +41,7 @@ class BuildLibraries(build_ext):
 
     def get_ext_filename(self, fullname: str) -> str:
         """The name that splat_ssim/backends/cpu/library.py looks for."""
-        suffix = ".dll" if sys.platform == "win32" else ".so"
+        suffix = ".dll" if IS_FOR_WINDOWS else ".so"
         return str(Path(*fullname.split("."))) + suffix
 
     def finalize_options(self) -> None:

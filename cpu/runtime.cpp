@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <atomic>
 #include <cstdint>
+#include <mutex>
 #include <new>
 #include <system_error>
 #include <thread>
@@ -18,10 +19,17 @@
 
 namespace {
 
-// GOMP_parallel of the OpenMP runtime that torch loaded. Its workers spin for a while after each
+// The OpenMP runtime that torch loaded, GNU's or Intel's. Its workers spin for a while after each
 // torch operator, so threads of our own would have to fight them for the cores.
-using Parallel = void (*)(void (*)(void*), void*, unsigned threads, unsigned flags);
-Parallel torch_parallel = nullptr;
+using GnuParallel = void (*)(void (*)(void*), void*, unsigned threads, unsigned flags);
+GnuParallel gnu_parallel = nullptr;
+
+struct SourceLocation { int reserved, flags, reserved_too[2]; const char* text; };  // its `ident_t`
+struct IntelOpenMp {
+  int (*thread_number)(SourceLocation*);
+  void (*set_next_team_size)(SourceLocation*, int thread, int size);
+  void (*fork)(SourceLocation*, int arguments, void (*)(int*, int*, void*), ...);
+} intel = {};
 
 class FlushDenormals {
 #if defined(__x86_64__)
@@ -48,14 +56,27 @@ void drain(void* shared) {
     queue.failed = true;
 }
 
+void drain_on_intels_threads(Queue& queue, int threads) {
+  constexpr int FROM_C = 2;
+  static SourceLocation nowhere = {0, FROM_C, {}, ";unknown;unknown;0;0;;"};
+  intel.set_next_team_size(&nowhere, intel.thread_number(&nowhere), threads);
+  intel.fork(&nowhere, 1, [](int*, int*, void* shared) { drain(shared); }, &queue);
+}
+
+// Not one for each thread: MinGW frees a `thread_local` before it runs its destructor.
+std::mutex spare_lock;
+std::list<std::vector<WorkingMemory::Line>> spare_memory;
+
 }  // namespace
 
 void run_tasks(i64 count, int threads, void (*task)(const void*, i64), const void* context) {
   Queue queue{count, task, context};
   if (threads <= 1 || count <= 1) {
     drain(&queue);
-  } else if (torch_parallel) {
-    torch_parallel(drain, &queue, threads, 0);
+  } else if (gnu_parallel) {
+    gnu_parallel(drain, &queue, threads, 0);
+  } else if (intel.fork) {
+    drain_on_intels_threads(queue, threads);
   } else {
     std::vector<std::thread> helpers;
     helpers.reserve(threads);
@@ -69,9 +90,19 @@ void run_tasks(i64 count, int threads, void (*task)(const void*, i64), const voi
   if (queue.failed) throw std::bad_alloc();
 }
 
-Floats* scratch(std::size_t vectors) {
-  struct alignas(64) Line { float values[16]; };
-  thread_local std::vector<Line> lines;
+WorkingMemory::WorkingMemory() {
+  const std::lock_guard<std::mutex> guard(spare_lock);
+  if (spare_memory.empty()) held.emplace_back();
+  else held.splice(held.end(), spare_memory, spare_memory.begin());
+}
+
+WorkingMemory::~WorkingMemory() {
+  const std::lock_guard<std::mutex> guard(spare_lock);
+  spare_memory.splice(spare_memory.begin(), held);
+}
+
+Floats* WorkingMemory::with_room_for(std::size_t vectors) {
+  std::vector<Line>& lines = held.front();
   lines.resize(std::max(lines.size(), vectors * sizeof(Floats) / sizeof(Line) + 1));
   return reinterpret_cast<Floats*>(lines.data());
 }
@@ -85,7 +116,12 @@ void expect_fresh([[maybe_unused]] void* data, [[maybe_unused]] std::size_t byte
 #endif
 }
 
-EXPORT void use_thread_pool(Parallel parallel) { torch_parallel = parallel; }
+EXPORT void use_gnu_openmp(GnuParallel parallel) { gnu_parallel = parallel; }
+
+EXPORT void use_intel_openmp(decltype(intel.thread_number) thread_number,
+                             decltype(intel.set_next_team_size) set_next_team_size, decltype(intel.fork) fork) {
+  intel = {thread_number, set_next_team_size, fork};
+}
 
 // How many of the builds after the baseline (AVX2, AVX-512) this processor can run. It asks the
 // processor itself, because __builtin_cpu_supports is always false in the wheel's toolchain.

@@ -1,6 +1,8 @@
 // Threads and memory for the CPU kernels.
 #pragma once
 #include <cstddef>
+#include <list>
+#include <vector>
 
 #include "simd.h"
 
@@ -12,8 +14,20 @@ template <class Task> void parallel_for(i64 count, int threads, const Task& task
   run_tasks(count, threads, [](const void* t, i64 i) { (*static_cast<const Task*>(t))(i); }, &task);
 }
 
-// This thread's working memory, kept between calls so that its pages are faulted in once.
-Floats* scratch(std::size_t vectors);
+// One worker's working memory. It is kept between calls, so that its pages are faulted in once.
+class WorkingMemory {
+ public:
+  struct alignas(64) Line { float values[16]; };
+
+  WorkingMemory();
+  ~WorkingMemory();
+  WorkingMemory(const WorkingMemory&) = delete;
+
+  Floats* with_room_for(std::size_t vectors);
+
+ private:
+  std::list<std::vector<Line>> held;  // of one; a list, so that giving it back cannot fail
+};
 
 // Asks for huge pages under a large buffer that is about to be written for the first time.
 void expect_fresh(void* data, std::size_t bytes);

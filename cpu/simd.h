@@ -22,7 +22,11 @@
 
 #define INLINED __attribute__((always_inline))
 #define NOINLINE __attribute__((noinline))
+#ifdef _WIN32
+#define EXPORT extern "C" __declspec(dllexport)
+#else
 #define EXPORT extern "C" __attribute__((visibility("default")))
+#endif
 
 typedef float Floats __attribute__((vector_size(4 * LANES)));
 typedef int Ints __attribute__((vector_size(4 * LANES)));

@@ -64,7 +64,7 @@ INLINE Box reached_by_neighbour(const Problem& p, const Tile& tile, unsigned blo
   return saved_lost_boxes(p)[(int)block + (dy * p.tiles_across + dx) * (int)stacks_per_image(p)].grown(RADIUS).clipped(box_of(p, tile));
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_backward(const Problem p) {
+extern "C" __global__ void BOUNDED_TO_TILE ssim_backward(const Problem p) {
   auto& shared = backward_shared.fast;
   const unsigned t = threadIdx.x;
   const Tile tile(p, gridDim.x - 1 - blockIdx.x);

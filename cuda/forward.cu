@@ -76,7 +76,7 @@ INLINE void finish_run(const Problem& p, const Tile& tile, int y) {
   to.at<float4>(row, 2 * CHUNK / 4) = make_float4(at[0].D, at[1].D, at[2].D, at[3].D);
 }
 
-extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_forward(const Problem p) {
+extern "C" __global__ void BOUNDED_TO_TILE ssim_forward(const Problem p) {
   auto& shared = forward_shared.fast;
   const Tile tile(p, blockIdx.x);
   const unsigned t = threadIdx.x, column = column_of(t);

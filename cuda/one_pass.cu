@@ -114,7 +114,7 @@ struct RunningBlur {
   }
 };
 
-extern "C" __global__ void __launch_bounds__(THREADS, MIN_BLOCKS) ssim_one_pass(const Problem p) {
+extern "C" __global__ void BOUNDED_TO_TILE ssim_one_pass(const Problem p) {
   auto& shared = one_pass_shared.fast;
   const Tile tile(p, blockIdx.x);
   const unsigned t = threadIdx.x;

@@ -2,8 +2,15 @@
 #pragma once
 #include "tile.h"
 
+// A warp here is 32 threads, also where AMD runs two of them as one wavefront.
 template <class T> INLINE T warp_sum(T v) {
-  UNROLL for (int step = 16; step > 0; step /= 2) v += __shfl_down_sync(0xffffffffu, v, step);
+  UNROLL for (int step = 16; step > 0; step /= 2) {
+#ifdef FOR_AMD
+    v += __shfl_down(v, step, 32);
+#else
+    v += __shfl_down_sync(0xffffffffu, v, step);
+#endif
+  }
   return v;
 }
 

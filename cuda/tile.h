@@ -1,5 +1,5 @@
-// A block's tile, and how its threads share it. No file here has a system header, so that NVRTC
-// compiles them alone. splat_ssim/backends/cuda/source.py defines
+// A block's tile, and how its threads share it. No file here has a system header, so that NVRTC and
+// hiprtc compile them alone. splat_ssim/backends/cuda/source.py defines
 //   X_FORMAT, Y_FORMAT  the images' formats
 //   MASKED              whether there is a mask
 //   IS_MAP              whether the value is a map, and so its upstream gradient too
@@ -8,6 +8,7 @@
 //   GROUP               channels per block: 1 for planar memory, 3 for channels-last
 //   THREADS, TILE_W     the block, and the columns that it finishes
 //   REACH               the columns that it reads on either side of those
+// hiprtc.py also defines FOR_AMD.
 //
 // A block walks down its tile ROWS rows at a time. For vertical blurs a thread owns a column of one
 // channel, and keeps its rows in registers. For horizontal ones it owns a run of RUN pixels in one
@@ -17,7 +18,11 @@
 
 constexpr int ROWS = 4, RUN = 4;
 constexpr int COLUMNS = THREADS / GROUP / RUN * RUN;
-constexpr int MIN_BLOCKS = (512 + THREADS - 1) / THREADS;  // caps registers: 16 warps stay resident
+#ifdef FOR_AMD  // there the second bound would count waves for each SIMD, and cause spills
+#define BOUNDED_TO_TILE __launch_bounds__(THREADS)
+#else  // caps registers: 16 warps stay resident
+#define BOUNDED_TO_TILE __launch_bounds__(THREADS, (512 + THREADS - 1) / THREADS)
+#endif
 static_assert(TILE_W + 2 * REACH <= COLUMNS && TILE_W % RUN == 0, "the tile and its halo fit the block");
 
 INLINE unsigned tiles_per_plane(const Problem& p) { return p.tiles_across * p.tiles_down; }
@@ -67,6 +72,10 @@ typedef float4 ByColumn[ROWS][ROW_PITCH];
 // Hides a value's origin from the optimiser, which would otherwise hoist all that derives from it
 // out of the row loop, and spill registers to hold addresses that are cheap to work out again.
 INLINE int opaque(int v) {
+#ifdef __HIP__
+  asm volatile("" : "+v"(v));
+#else
   asm volatile("" : "+r"(v));
+#endif
   return v;
 }

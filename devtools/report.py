@@ -20,6 +20,7 @@ from splat_ssim import l1_and_ssim, photometric_loss
 from splat_ssim.backends import dispatch
 from splat_ssim.backends.check import REQUEST, TWO_TERMS_REQUEST
 from splat_ssim.backends.cuda import grid, plans, source
+from splat_ssim.backends.cuda.driver import CUDA
 from splat_ssim.backends.cuda.launcher import Launch
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Images, Problem, Variant
@@ -169,7 +170,7 @@ def count_machine_code(compiler: Nvrtc, step: Step, height: int, width: int) -> 
 
     x, y = _images(step, height, width)
     names: Any = {name: name for name in source.kernel_names(variant)}  # in place of handles
-    loaded = plans.Loaded(mock.Mock(sms=128), variant, names)
+    loaded = plans.Loaded(mock.Mock(sms=128, driver=mock.Mock(api=CUDA)), variant, names)
     kind = plans.OnePassPlan if variant.one_pass else plans.SavedMapsPlan
     request = TWO_TERMS_REQUEST if variant.saves_signs else REQUEST
     upstreams = Upstreams(torch.ones(()), torch.ones(()) if variant.saves_signs else None)

@@ -9,7 +9,7 @@ import torch
 
 from splat_ssim.backends.check import REQUEST
 from splat_ssim.backends.cuda import grid, plans, source
-from splat_ssim.backends.cuda.driver import Context
+from splat_ssim.backends.cuda.driver import BaseContext
 from splat_ssim.backends.cuda.launcher import Launch, launch
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Images, Problem, Variant
@@ -44,7 +44,7 @@ def count_patch(
     buffers: list[torch.Tensor] = []
     arguments: list[bytes] = []
 
-    def noting_launch(context: Context, launches: Sequence[Launch], problem: Problem) -> None:
+    def noting_launch(context: BaseContext, launches: Sequence[Launch], problem: Problem) -> None:
         arguments.append(bytes(problem))
         launch(context, launches, problem)
 

@@ -20,11 +20,13 @@ template <class F> INLINE F over(float a, F b) {
 #ifdef __CUDACC__
   asm("rcp.approx.ftz.f32 %0, %0;" : "+f"(b));
   return a * b;
+#elif defined(__HIP__)
+  return a * __builtin_amdgcn_rcpf(b);
 #else
   return a / b;
 #endif
 }
-// On a GPU, one Newton step from float32's reciprocal. That is good to 1e-13, and half the work.
+// On NVIDIA's GPUs, one Newton step from float32's reciprocal. That is good to 1e-13, and half the work.
 INLINE double over(float a, double b) {
 #ifdef __CUDACC__
   const double rough = over(1, (float)b);

@@ -1,35 +1,58 @@
 #!/usr/bin/env bash
-# Builds the source distribution, and from it one wheel for every Python 3, on Linux.
-# They go into the folder that is named, or into dist/. Neither step needs torch or a compiler.
+# usage: build_release.sh [FOLDER [PLATFORM...]]
+# On Linux, builds the source distribution, and from it a wheel for every Python 3 on each platform:
+# linux-x86_64, linux-aarch64 and win-amd64. They go into the folder, by default dist/.
+# No step needs torch or a compiler.
 set -euo pipefail
 destination="$(realpath -m "${1:-dist}")"
+platforms=("${@:2}")
+[ ${#platforms[@]} -gt 0 ] || platforms=(linux-x86_64 linux-aarch64 win-amd64)
 cd "$(dirname "$0")/.."
 
 work="$(mktemp -d)"
 trap 'rm -rf "$work"' EXIT
 "${PYTHON:-python3}" -m venv "$work/tools"
 python="$work/tools/bin/python"
-"$python" -m pip install --quiet auditwheel==6.8.2 build patchelf ziglang==0.17.1
+"$python" -m pip install --quiet auditwheel==6.8.2 build patchelf setuptools wheel ziglang==0.17.1
 
-# The ziglang package holds a Clang that links against any glibc that it is asked for, and links
-# the C++ library statically. glibc 2.17 is the oldest that the wheels of torch 1.12.1 run on.
-processor="$(uname -m)"
-cat >"$work/compiler" <<END
-#!/bin/sh
-exec "$python" -m ziglang c++ -target $processor-linux-gnu.2.17 "\$@"
-END
-chmod +x "$work/compiler"
+quietly() { "$@" >"$work/log" 2>&1 || { cat "$work/log" >&2; exit 1; }; }
+
+# Builds into $work/PLATFORM/dist. It takes the platform, zig's name for it, and the linker's flags.
+# The ziglang package holds a Clang for any of them, which links the C++ library statically.
+build_wheel() {
+  local place="$work/$1"
+  mkdir "$place"
+  tar -xf "$work"/source/*.tar.gz -C "$place" --strip-components=1
+  printf '#!/bin/sh\nexec "%s" -m ziglang c++ -target %s "$@"\n' "$python" "$2" >"$place/compiler"
+  chmod +x "$place/compiler"
+  # The linker is named in full, or Python would add the paths of its own installation.
+  local linker="$place/compiler -shared -s $3"
+  quietly env CC="$place/compiler" CXX="$place/compiler" LDSHARED="$linker" LDCXXSHARED="$linker" \
+    _PYTHON_HOST_PLATFORM="$1" SPLAT_SSIM_REQUIRE_KERNELS=1 \
+    "$python" -m build --wheel --no-isolation "$place"
+}
 
 # C++ names stay private. Otherwise `new` could resolve to the C++ library that torch has loaded,
 # whose exceptions ours cannot catch.
 echo '{ local: _Z*; };' >"$work/exports"
-# The linker is named in full, or Python would add the paths of its own installation.
-linker="$work/compiler -shared -s -Wl,--version-script=$work/exports"
-CC="$work/compiler" CXX="$work/compiler" LDSHARED="$linker" LDCXXSHARED="$linker" \
-  SPLAT_SSIM_REQUIRE_KERNELS=1 "$python" -m build --outdir "$work/built" >"$work/log" 2>&1 ||
-  { cat "$work/log" >&2; exit 1; }
 
-PATH="$work/tools/bin:$PATH" "$python" -m auditwheel repair --only-plat \
-  --plat "manylinux2014_$processor" --wheel-dir "$destination" "$work"/built/*.whl
-cp "$work"/built/*.tar.gz "$destination"
+mkdir -p "$destination"
+quietly "$python" -m build --sdist --no-isolation --outdir "$work/source"
+for platform in "${platforms[@]}"; do
+  case "$platform" in
+    linux-x86_64 | linux-aarch64)
+      processor="${platform#linux-}"
+      # glibc 2.17 is the oldest that the wheels of torch 1.12.1 run on.
+      build_wheel "$platform" "$processor-linux-gnu.2.17" "-Wl,--version-script=$work/exports"
+      PATH="$work/tools/bin:$PATH" quietly "$python" -m auditwheel repair --only-plat \
+        --plat "manylinux2014_$processor" --wheel-dir "$destination" "$work/$platform"/dist/*.whl
+      ;;
+    win-amd64)
+      build_wheel "$platform" x86_64-windows-gnu "-Wl,--out-implib,$work/unused.lib"
+      cp "$work/$platform"/dist/*.whl "$destination"
+      ;;
+    *) echo "error: no platform $platform; there are linux-x86_64, linux-aarch64 and win-amd64" >&2; exit 2 ;;
+  esac
+done
+cp "$work"/source/*.tar.gz "$destination"
 ls "$destination"

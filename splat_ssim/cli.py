@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import io
 import sys
 
 from . import __version__
@@ -36,7 +37,14 @@ def _usage() -> str:
     return "\n".join(["usage: splat-ssim COMMAND [--help] ...", "", *lines])
 
 
+def _escape_what_cannot_be_encoded() -> None:
+    """On Windows a pipe or a file has a legacy code page, which lacks the letters of many names."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> int:
+    _escape_what_cannot_be_encoded()
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if name in ("-h", "--help", "--version"):
         print(__version__ if name == "--version" else _usage())

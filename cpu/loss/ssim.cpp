@@ -72,7 +72,7 @@ Plane describe_plane(const Problem& p, const Sums* groups, int b, int c) {
 // The tile's rows are blocks of LANES pixel rows, and it runs for as long as they can be claimed.
 template <bool MASKED, bool BACKWARD>
 void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile tile, Schedule& schedule, int worker,
-              LostBlocks& lost, Totals* slots) {
+              WorkingMemory& scratch, LostBlocks& lost, Totals* slots) {
   const int column = tile.stack % tiling.strips, b = tile.stack / tiling.strips / tiling.groups;
   const int first_channel = tile.stack / tiling.strips % tiling.groups * tiling.group;
   const int count = std::min(tiling.group, p.channels - first_channel);
@@ -87,7 +87,7 @@ void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile t
   const int blocks = strip.blocks + 2 * Sweep<MASKED, BACKWARD>::MARGIN, sweeps = tile.end - first_read;
   Plane planes[MAX_GROUP];
   Carried<MASKED, BACKWARD> windows[MAX_GROUP] = {};
-  Floats* memory = scratch(count * windows->size(blocks, sweeps) + 3 * sizeof(Staging) / sizeof(Floats));
+  Floats* memory = scratch.with_room_for(count * windows->size(blocks, sweeps) + 3 * sizeof(Staging) / sizeof(Floats));
   for (int i = 0; i < count; ++i) {
     planes[i] = describe_plane(p, groups, b, first_channel + i);
     windows[i].take(memory, blocks, sweeps);
@@ -138,8 +138,9 @@ void run(const Problem& p, int threads) {
   Schedule schedule((i64)p.batch * tiling.groups * tiling.strips, tiling.row_blocks, MIN_TILE_ROWS / LANES,
                     MAX_TILE_ROWS / LANES, threads);
   parallel_for(schedule.workers(), threads, [&](i64 worker) {
+    WorkingMemory scratch;
     for (Tile tile; schedule.take(worker, tile);)
-      run_down(p, tiling, groups.data(), tile, schedule, worker, lost, slots.data());
+      run_down(p, tiling, groups.data(), tile, schedule, worker, scratch, lost, slots.data());
   });
   if (!lost.empty()) redo(p, lost, groups, threads);
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import os
 from ctypes import c_char_p, c_longlong, c_uint, c_void_p
 from typing import Iterator, NamedTuple
 from unittest import mock
@@ -13,10 +14,13 @@ import torch
 from splat_ssim import _torch_versions
 from splat_ssim.backends import devices
 from splat_ssim.backends.cuda import kernels
-from splat_ssim.backends.cuda.driver import Context, Driver
+from splat_ssim.backends.cuda.driver import BaseContext, Context, Driver
+from splat_ssim.backends.cuda.hip import HipContext, HipDriver
 
 from . import build
 
+# With this, HIP launches the kernels, and wavefronts are 64 wide.
+IS_AMD = os.environ.get("HOST_GPU") == "amd"
 ORDERS = {"forward": 0, "reverse": 1, "shuffled": 2}
 
 
@@ -43,22 +47,30 @@ class Counts(NamedTuple):
 class HostCompiler:
     """Takes NVRTC's place. `edit` is an (old, new) replacement in the source, to plant a bug."""
 
-    version, path = "none", "g++"
+    title, version, path = "a host compiler", "none", "g++"
 
     def __init__(self, flavour: str, edit: tuple[str, str] | None) -> None:
         self.flavour, self.edit = flavour, edit
 
-    def target(self, architecture: int) -> str:
-        return f"sm_{architecture}"
+    def target(self, architecture: int | str) -> str:
+        return str(architecture) if IS_AMD else f"sm_{architecture}"
 
     def options(self, target: str) -> list[str]:
-        return []
+        return ["-DFOR_AMD"] if IS_AMD else []
 
     def compile(self, sources: dict[str, str], options: list[str]) -> bytes:
         if self.edit:
             assert any(self.edit[0] in text for text in sources.values())
             sources = {name: text.replace(*self.edit) for name, text in sources.items()}
         return bytes(build.module(sources, options, self.flavour)) + b"\0"
+
+
+def _context(flavour: str, index: int) -> BaseContext:
+    if not IS_AMD:
+        return Context(Driver(str(build.driver(flavour))), index)
+    properties = mock.Mock(gcnArchName="gfx90a", multi_processor_count=(104, 48)[index])
+    with mock.patch.object(torch.cuda, "get_device_properties", return_value=properties):
+        return HipContext(HipDriver(str(build.hip_runtime(flavour))), index)
 
 
 class HostGpu:
@@ -70,7 +82,7 @@ class HostGpu:
         self.stream, self._index = 0, index
         self.kernels = kernels.CudaKernels(torch.device("cpu"))
         vars(self.kernels).update(
-            _context=Context(Driver(path), index), _compiler=HostCompiler(flavour, edit)
+            _context=_context(flavour, index), _compiler=HostCompiler(flavour, edit)
         )
 
     @contextlib.contextmanager

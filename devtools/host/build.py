@@ -69,11 +69,17 @@ def driver(flavour: str) -> Path:
     return shared_library(_read("simt.h", *units), units, flags, ["-ldl", *sanitize])
 
 
+def hip_runtime(flavour: str) -> Path:
+    """Needs HIP's headers where the compiler finds them, as Debian's libamdhip64-dev has them."""
+    flags = ["-O1", "-D__HIP_PLATFORM_AMD__"]
+    return shared_library(_read("hip.cpp"), ["hip.cpp"], flags, [str(driver(flavour))])
+
+
 def module(sources: dict[str, str], defines: list[str], flavour: str) -> Path:
     flags, link = FLAVOURS[flavour]
     included = "".join(sources[name] for name in re.findall(r'"(.*)"', sources["variant.cu"]))
-    kernels = re.findall(r"__launch_bounds__\((\w+).*?\) ssim_(\w+)", included)
-    listing = "".join(f"KERNEL({name}, {threads})\n" for threads, name in kernels)
+    kernels = re.findall(r"(?:__launch_bounds__\((\w+)\)|BOUNDED_TO_TILE) ssim_(\w+)", included)
+    listing = "".join(f"KERNEL({name}, {threads or 'THREADS'})\n" for threads, name in kernels)
     return shared_library(
         {**sources, **_read("simt.h", "module.cpp"), "kernels.inc": listing},
         ["module.cpp"],

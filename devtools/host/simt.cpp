@@ -32,7 +32,7 @@ struct Thread {
   Context context;
   State state;
   double offered, received;
-  int delta;
+  int delta, width;  // of a shuffle, which stays within `width` lanes
 };
 
 alignas(64) char stacks[MAX_THREADS][STACK_BYTES];
@@ -41,6 +41,7 @@ ucontext_t entries[MAX_THREADS];
 Context scheduler;
 const Kernel* running;
 const void* running_argument;
+unsigned lanes = 32;  // of a warp or a wavefront
 bool votes, last_votes;  // at the coming barrier, and at the last
 
 // swapcontext would make a system call each time, and its interceptor wipe the stacks' red zones.
@@ -95,6 +96,22 @@ bool all_are(State state, const Thread* first, unsigned count) {
   return std::all_of(first, first + count, [=](const Thread& t) { return t.state == state; });
 }
 
+// NVIDIA's shuffle waits for all its lanes. AMD's goes on with those that have come, and gives
+// nothing of use for another.
+bool shuffle(Thread* warp) {
+  const auto has_come = [](const Thread& t) { return t.state == AT_SHUFFLE; };
+  if (lanes == 32 ? !all_are(AT_SHUFFLE, warp, lanes) : std::none_of(warp, warp + lanes, has_come)) return false;
+  for (unsigned lane = 0; lane < lanes; ++lane) {
+    Thread& self = warp[lane];
+    if (!has_come(self)) continue;
+    const Thread& from = (int)lane % self.width + self.delta < self.width ? warp[lane + self.delta] : self;
+    self.received = has_come(from) ? from.offered : NAN;
+  }
+  for (unsigned lane = 0; lane < lanes; ++lane)
+    if (has_come(warp[lane])) warp[lane].state = READY;
+  return true;
+}
+
 }  // namespace
 
 void __syncthreads() { wait_as(AT_BARRIER); }
@@ -105,9 +122,9 @@ bool __syncthreads_or(bool value) {
   return last_votes;
 }
 
-double simt_shuffle_down(double value, int delta) {
+double simt_shuffle_down(double value, int delta, int width, int wavefront) {
   Thread& self = threads[threadIdx.x];
-  self.offered = value, self.delta = delta;
+  self.offered = value, self.delta = delta, self.width = width, lanes = wavefront;
   wait_as(AT_SHUFFLE);
   return self.received;
 }
@@ -129,14 +146,7 @@ bool run_block(const Kernel& kernel, const void* argument, unsigned block, unsig
       if (threads[t].state == READY) threadIdx.x = t, switch_to(scheduler, threads[t].context);
 
     bool shuffled = false;
-    for (Thread* warp = threads; warp < threads + count; warp += 32) {
-      if (!all_are(AT_SHUFFLE, warp, 32)) continue;
-      for (int lane = 0; lane < 32; ++lane) {
-        const int from = lane + warp[lane].delta;
-        warp[lane].received = warp[from < 32 ? from : lane].offered, warp[lane].state = READY;
-      }
-      shuffled = true;
-    }
+    for (Thread* warp = threads; warp < threads + count; warp += lanes) shuffled |= shuffle(warp);
     if (shuffled) continue;
     count_barrier();
     if (all_are(DONE, threads, count)) return true;

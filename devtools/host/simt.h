@@ -34,8 +34,12 @@ inline float4 make_float4(float x, float y, float z, float w) { return {x, y, z,
 
 void __syncthreads();
 bool __syncthreads_or(bool value);
-double simt_shuffle_down(double value, int delta);
-template <class T> T __shfl_down_sync(unsigned, T value, int delta) { return simt_shuffle_down(value, delta); }
+double simt_shuffle_down(double value, int delta, int width, int wavefront);
+#ifdef FOR_AMD  // wavefronts of 64; those of 32 do as NVIDIA's warps do
+template <class T> T __shfl_down(T value, int delta, int width = 64) { return simt_shuffle_down(value, delta, width, 64); }
+#else
+template <class T> T __shfl_down_sync(unsigned, T value, int delta) { return simt_shuffle_down(value, delta, 32, 32); }
+#endif
 
 struct Kernel {
   const char* name;

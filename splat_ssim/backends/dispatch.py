@@ -31,9 +31,9 @@ def kernel_order(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 def why_no_kernel_on(device: torch.device) -> str:
     """'' for a device that we have kernels for."""
-    if device.type == "cpu" or (device.type == "cuda" and not torch.version.hip):
+    if device.type in ("cpu", "cuda"):
         return ""
-    return f"there are kernels for NVIDIA GPUs and CPUs, and none for this build's {device}"
+    return f"there are kernels for CPUs and for CUDA and ROCm, and none for this build's {device}"
 
 
 def _why_no_kernel_for(x: Tensor, y: Tensor) -> str:

@@ -15,6 +15,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,7 +71,8 @@ def _command(first: str, *rest: str) -> list[str]:
     if _is_for_python(first):
         return [sys.executable, first, *rest]
     # This environment's own commands are found whether it is activated or not.
-    found = shutil.which(first) or shutil.which(first, path=os.path.dirname(sys.executable))
+    own = os.pathsep.join([sysconfig.get_path("scripts"), os.path.dirname(sys.executable)])
+    found = shutil.which(first) or shutil.which(first, path=own)
     if found is None:
         raise UserError(f"{first}: neither a script here nor a command that can be run")
     return [found, *rest]

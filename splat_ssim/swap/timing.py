@@ -20,6 +20,7 @@ from .. import _torch_versions as versions
 from ..profiling.events import Writer, open_writer
 from ..profiling.meters import Stopwatch
 from ..support.folders import fresh_folder
+from ..support.shell import quoted
 from .calls import Call
 from .iterations import Iterations
 from .nested import find_all
@@ -129,7 +130,7 @@ class Comparison:
         self._log()
         where = "Install tensorboard to have it logged."
         if self._writer is not None:
-            where = f"See it with `tensorboard --logdir {self._writer.folder}`."
+            where = f"See it with `tensorboard --logdir {quoted(self._writer.folder)}`."
             self._writer.close()
         if not self._estimates:
             return f"No iteration was timed: that takes a run of {FIRST + 2 * STRETCH} or more."

@@ -10,6 +10,7 @@ from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from ..profiling import LossComparison
+from ..support.shell import quoted
 from . import results
 from .evaluation import Evaluation, evaluate
 from .gaussians import finite, to_ply
@@ -142,7 +143,7 @@ class Reporter:
         print(
             f"Held out: {held_out}. {len(trainer.gaussians):,} "
             f"Gaussians, {rate:.1f} iterations a second, loss: {trainer.loss.ran}.\n"
-            f"Results are in {folder}; see them with `tensorboard --logdir {folder}`."
+            f"Results are in {folder}; see them with `tensorboard --logdir {quoted(folder)}`."
         )
 
     def close(self) -> None:

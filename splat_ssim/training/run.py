@@ -19,6 +19,7 @@ import tyro
 from .._resources import resource
 from ..support.errors import UserError
 from ..support.folders import fresh_folder
+from ..support.shell import quoted
 from . import overwrite, results
 from .config import PATHS, Config
 from .data import Reading, read_capture
@@ -90,9 +91,8 @@ def _run_main_rank(trainer: Trainer, folder: Path, received: list[int]) -> int:
             reporter.save()
             raise
     if interrupt:
-        print(
-            f"Saved step {trainer.step} and its splats.ply. Continue with --resume --out {folder}"
-        )
+        how = f"--resume --out {quoted(folder)}"
+        print(f"Saved step {trainer.step} and its splats.ply. Continue with {how}")
     return interrupt
 
 

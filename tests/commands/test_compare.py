@@ -1,5 +1,6 @@
 """`splat-ssim compare`."""
 
+import io
 import json
 import math
 
@@ -67,6 +68,14 @@ def test_compare_folders(tmp_path, compare, capsys):
     )
     main(["compare", str(tmp_path / "x"), str(tmp_path / "y")])
     assert "border: same (zeros" in capsys.readouterr().out
+
+
+def test_a_name_that_the_pipe_cannot_encode(tmp_path, monkeypatch):
+    pipe = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr("sys.stdout", pipe)
+    image = str(save(tmp_path / "é я.png", np.zeros((20, 20), np.uint8)))
+    assert main(["compare", image, image]) == 0
+    assert "é \\u044f" in pipe.buffer.getvalue().decode("cp1252")
 
 
 def test_compare_reads_files_at_their_true_range(tmp_path, compare):

@@ -9,6 +9,7 @@ import sys
 import pytest
 
 from splat_ssim.cli import main
+from splat_ssim.commands import run
 from tests.swap.conftest import CONVOLUTIONS
 
 RUN = [sys.executable, "-m", "splat_ssim", "run"]
@@ -129,6 +130,13 @@ print(ssim(x, y).item(), pickle.loads(cloudpickle.dumps(ssim))(x, y).item())
     (tmp_path / "train.py").write_text(OWN + script)
     (ours, copied), said = output(tmp_path, *RUN, "train.py")
     assert ours == pytest.approx(copied, abs=1e-5) and "swapped __main__.SSIM.forward" in said
+
+
+def test_a_command_is_found_in_the_environments_scripts_folder(tmp_path, monkeypatch):
+    """On Windows that is not Python's own folder."""
+    (tmp_path / "ns-train").touch(0o755)
+    monkeypatch.setattr(run.sysconfig, "get_path", {"scripts": str(tmp_path)}.get)
+    assert run._command("ns-train", "splatfacto") == [str(tmp_path / "ns-train"), "splatfacto"]
 
 
 SCRIPT = """

@@ -6,6 +6,7 @@ import ctypes
 import functools
 import sys
 from pathlib import Path
+from typing import Iterable
 
 import torch
 
@@ -22,14 +23,29 @@ def _path(library: str, instruction_set: str) -> str | None:
     return str(path) if path.exists() else None
 
 
-def _torch_thread_pool() -> ctypes.c_void_p | None:
-    """The entry point of the OpenMP runtime that torch is linked to, if it has the GNU one."""
-    for path in (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"):
+def _entry_points(paths: Iterable[object], *names: str) -> list[ctypes.c_void_p] | None:
+    for path in paths:
         try:
-            return ctypes.cast(ctypes.CDLL(str(path)).GOMP_parallel, ctypes.c_void_p)
+            found = ctypes.CDLL(str(path))
+            return [ctypes.cast(getattr(found, name), ctypes.c_void_p) for name in names]
         except (OSError, AttributeError):
             continue
     return None
+
+
+def _use_torchs_threads(loaded: ctypes.CDLL) -> None:
+    """Those of the OpenMP runtime that torch has loaded: GNU's on Linux, and Intel's on Windows."""
+    if sys.platform == "win32":  # there a bare name gives the library that is loaded
+        names = "__kmpc_global_thread_num", "__kmpc_push_num_threads", "__kmpc_fork_call"
+        intel = _entry_points(["libiomp5md.dll"], *names)
+        if intel is not None:
+            loaded.use_intel_openmp(*intel)
+        return
+    gnu = _entry_points(
+        (Path(torch.__file__).parent / "lib").glob("libtorch_cpu.*"), "GOMP_parallel"
+    )
+    if gnu is not None:
+        loaded.use_gnu_openmp(*gnu)
 
 
 def load(path: str) -> ctypes.CDLL:
@@ -37,17 +53,24 @@ def load(path: str) -> ctypes.CDLL:
         loaded = ctypes.CDLL(path)
     except OSError as error:
         raise KernelError(f"the CPU kernel does not load: {error}") from error
-    loaded.use_thread_pool(_torch_thread_pool())
+    _use_torchs_threads(loaded)
     return loaded
+
+
+def _how_to_get_one() -> str:
+    wheel = "the wheel that scripts/build_release.sh makes"
+    if sys.platform == "win32":
+        return f"Visual C++ cannot build it, so install {wheel} on Linux or WSL"
+    if sys.platform == "darwin":
+        return "run `xcode-select --install`, then reinstall splat-ssim"
+    return f"install g++ or clang++ and reinstall splat-ssim, or install {wheel}"
 
 
 def usable_builds(library: str = "loss") -> dict[str, str]:
     """The paths of the builds that this processor can run, by instruction set, fastest last."""
     baseline = _path(library, "baseline")
     if baseline is None:
-        raise KernelError(
-            "the CPU kernel was not built; install GCC or Clang, then reinstall splat-ssim"
-        )
+        raise KernelError(f"the CPU kernel was not built; {_how_to_get_one()}")
     names = INSTRUCTION_SETS[: load(baseline).instruction_set_level() + 1]
     paths = {name: _path(library, name) for name in names}
     return {name: path for name, path in paths.items() if path}

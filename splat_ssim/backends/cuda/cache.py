@@ -9,7 +9,7 @@ import os
 import uuid
 from pathlib import Path
 
-from .nvrtc import Nvrtc
+from .rtc import RuntimeCompiler
 
 
 def folder() -> Path:
@@ -19,7 +19,7 @@ def folder() -> Path:
     return Path(base or Path.home() / ".cache", "splat_ssim")
 
 
-def compile_cached(compiler: Nvrtc, sources: dict[str, str], options: list[str]) -> bytes:
+def compile_cached(compiler: RuntimeCompiler, sources: dict[str, str], options: list[str]) -> bytes:
     """An entry is the image's SHA-256, then the image. The options name the architecture."""
     key = hashlib.sha256(json.dumps([compiler.identity, sources, options]).encode()).hexdigest()
     with contextlib.suppress(OSError, RuntimeError):  # RuntimeError: there is no home folder

@@ -1,49 +1,59 @@
-"""The few calls of the CUDA driver API that loading and launching a kernel takes."""
+"""The few calls of a GPU's driver that loading and launching a kernel takes, and NVIDIA's own."""
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import sys
 from ctypes import POINTER, byref, c_char_p, c_int, c_uint, c_void_p
-from typing import Callable, Dict
+from typing import Callable, ContextManager, Dict, Iterator, NamedTuple
 
 from ... import _torch_versions as versions
 from ..request import KernelError
 
-SIGNATURES: dict[str, list[type]] = {
-    "cuInit": [c_uint],
-    "cuDriverGetVersion": [POINTER(c_int)],
-    "cuGetErrorName": [c_int, POINTER(c_char_p)],
-    "cuGetErrorString": [c_int, POINTER(c_char_p)],
-    "cuDeviceGet": [POINTER(c_int), c_int],
-    "cuDeviceGetAttribute": [POINTER(c_int), c_int, c_int],
-    "cuDevicePrimaryCtxRetain": [POINTER(c_void_p), c_int],
-    "cuCtxGetCurrent": [POINTER(c_void_p)],
-    "cuCtxPushCurrent_v2": [c_void_p],
-    "cuCtxPopCurrent_v2": [POINTER(c_void_p)],
-    "cuModuleLoadData": [POINTER(c_void_p), c_char_p],
-    "cuModuleGetFunction": [POINTER(c_void_p), c_void_p, c_char_p],
-    "cuStreamIsCapturing": [c_void_p, POINTER(c_int)],
-    "cuLaunchKernel": [c_void_p, *[c_uint] * 7, c_void_p, c_void_p, c_void_p],
-}
-MULTIPROCESSOR_COUNT, COMPUTE_CAPABILITY_MAJOR, COMPUTE_CAPABILITY_MINOR = 16, 75, 76
 Functions = Dict[str, c_void_p]
-LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 
 
-class Driver:
-    def __init__(self, path: str = LIBRARY) -> None:
+class Api(NamedTuple):
+    """What differs between the vendors: mostly the names of functions with the same arguments."""
+
+    title: str
+    get_version: str
+    get_current: str  # the thread's context or device; `others` has its arguments
+    load_module: str
+    get_function: str
+    is_capturing: str
+    launch: str
+    max_threads: int  # of one launch
+    others: dict[str, list[type]]
+
+    def signatures(self) -> dict[str, list[type]]:
+        return {
+            self.get_version: [POINTER(c_int)],
+            self.load_module: [POINTER(c_void_p), c_char_p],
+            self.get_function: [POINTER(c_void_p), c_void_p, c_char_p],
+            self.is_capturing: [c_void_p, POINTER(c_int)],
+            self.launch: [c_void_p, *[c_uint] * 7, c_void_p, c_void_p, c_void_p],
+            **self.others,
+        }
+
+
+class BaseDriver:
+    def __init__(self, api: Api, path: str) -> None:
+        self.api = api
         try:
             library = ctypes.CDLL(path)
-            self.functions = {name: getattr(library, name) for name in SIGNATURES}
+            self.functions = {name: getattr(library, name) for name in api.signatures()}
         except (OSError, AttributeError) as error:
-            raise KernelError(f"the NVIDIA driver does not load: {error}") from error
-        for name, arguments in SIGNATURES.items():
+            raise KernelError(f"{api.title} does not load: {error}") from error
+        for name, arguments in api.signatures().items():
             self.functions[name].argtypes = arguments
         # For every launch: copies without `argtypes`, which would cost a step 8 µs.
-        self.get_context: Callable[..., int] = library["cuCtxGetCurrent"]
-        self.launch_kernel: Callable[..., int] = library["cuLaunchKernel"]
-        self.call("cuInit", 0)
+        self.get_current: Callable[..., int] = library[api.get_current]
+        self.launch_kernel: Callable[..., int] = library[api.launch]
+
+    def _name_and_text_of(self, status: int) -> tuple[bytes | None, bytes | None]:
+        raise NotImplementedError
 
     def call(self, name: str, *arguments: object) -> None:
         status = self.functions[name](*arguments)
@@ -51,11 +61,9 @@ class Driver:
             raise self.error(name, status)
 
     def error(self, name: str, status: int) -> KernelError:
-        code, text = c_char_p(), c_char_p()
-        self.functions["cuGetErrorName"](status, code)
-        self.functions["cuGetErrorString"](status, text)
-        what = (code.value or b"error %d" % status) + b": " + (text.value or b"unknown")
-        return KernelError(f"the CUDA driver's {name} failed with {what.decode()}")
+        code, text = self._name_and_text_of(status)
+        what = (code or b"error %d" % status) + b": " + (text or b"unknown")
+        return KernelError(f"{self.api.title}'s {name} failed with {what.decode()}")
 
     def query(self, name: str, kind: type[c_int | c_void_p], *arguments: object) -> int:
         """Calls a function whose first argument receives its result."""
@@ -64,48 +72,103 @@ class Driver:
         return result.value or 0
 
 
-class Context:
-    """A device's primary context, the one that torch uses."""
+class BaseContext:
+    """One card, as torch uses it."""
 
-    def __init__(self, driver: Driver, index: int) -> None:
-        self.driver, self.index = driver, index
-        device = driver.query("cuDeviceGet", c_int, index)
-        major = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MAJOR, device)
-        minor = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MINOR, device)
-        self.architecture: int = 10 * major + minor
-        self.sms: int = driver.query("cuDeviceGetAttribute", c_int, MULTIPROCESSOR_COUNT, device)
-        self.handle = driver.query("cuDevicePrimaryCtxRetain", c_void_p, device)
+    def __init__(self, driver: BaseDriver, index: int, architecture: int | str, sms: int) -> None:
+        self.driver = driver
+        self.index = index
+        self.architecture = architecture
+        self.sms = sms
 
     def is_current(self) -> bool:
-        current = c_void_p()
-        status = self.driver.get_context(byref(current))
-        return status == 0 and current.value == self.handle
+        raise NotImplementedError
+
+    def _made_current(self) -> ContextManager[None]:
+        raise NotImplementedError
 
     def call(self, name: str, *arguments: object) -> None:
         """Calls within this context, and leaves the thread's own as it was.
 
         Another device may be current, and autograd's thread may have no context at all.
         """
-        driver = self.driver
-        if self.is_current():
-            driver.call(name, *arguments)
-            return
-        driver.call("cuCtxPushCurrent_v2", self.handle)
-        try:
-            driver.call(name, *arguments)
-        finally:
-            driver.query("cuCtxPopCurrent_v2", c_void_p)
+        with contextlib.nullcontext() if self.is_current() else self._made_current():
+            self.driver.call(name, *arguments)
 
     def load(self, image: bytes, names: list[str]) -> Functions:
-        """The kernels ssim_NAME of a cubin or PTX image, which stays loaded for good."""
-        module = c_void_p()
-        self.call("cuModuleLoadData", byref(module), image)
+        """The kernels ssim_NAME of a compiled image, which stays loaded for good."""
+        api, module = self.driver.api, c_void_p()
+        _images.append(image)
+        self.call(api.load_module, byref(module), image)
         functions = {name: c_void_p() for name in names}
         for name, function in functions.items():
-            self.call("cuModuleGetFunction", byref(function), module, f"ssim_{name}".encode())
+            self.call(api.get_function, byref(function), module, f"ssim_{name}".encode())
         return functions
 
     def is_capturing(self) -> bool:
-        status = c_int()
-        self.call("cuStreamIsCapturing", versions.current_stream(self.index), byref(status))
+        status, stream = c_int(), versions.current_stream(self.index)
+        self.call(self.driver.api.is_capturing, stream, byref(status))
         return status.value != 0
+
+
+_images: list[bytes] = []  # kept, since HIP does not promise that it has made a copy
+
+CUDA = Api(
+    title="the CUDA driver",
+    get_version="cuDriverGetVersion",
+    get_current="cuCtxGetCurrent",
+    load_module="cuModuleLoadData",
+    get_function="cuModuleGetFunction",
+    is_capturing="cuStreamIsCapturing",
+    launch="cuLaunchKernel",
+    max_threads=(2**31 - 1) * 128,  # it counts blocks, and ours have that many threads or more
+    others={
+        "cuInit": [c_uint],
+        "cuGetErrorName": [c_int, POINTER(c_char_p)],
+        "cuGetErrorString": [c_int, POINTER(c_char_p)],
+        "cuDeviceGet": [POINTER(c_int), c_int],
+        "cuDeviceGetAttribute": [POINTER(c_int), c_int, c_int],
+        "cuDevicePrimaryCtxRetain": [POINTER(c_void_p), c_int],
+        "cuCtxGetCurrent": [POINTER(c_void_p)],
+        "cuCtxPushCurrent_v2": [c_void_p],
+        "cuCtxPopCurrent_v2": [POINTER(c_void_p)],
+    },
+)
+MULTIPROCESSOR_COUNT, COMPUTE_CAPABILITY_MAJOR, COMPUTE_CAPABILITY_MINOR = 16, 75, 76
+LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+
+
+class Driver(BaseDriver):
+    def __init__(self, path: str = LIBRARY) -> None:
+        super().__init__(CUDA, path)
+        self.call("cuInit", 0)
+
+    def _name_and_text_of(self, status: int) -> tuple[bytes | None, bytes | None]:
+        code, text = c_char_p(), c_char_p()
+        self.functions["cuGetErrorName"](status, code)
+        self.functions["cuGetErrorString"](status, text)
+        return code.value, text.value
+
+
+class Context(BaseContext):
+    """A device's primary context."""
+
+    def __init__(self, driver: Driver, index: int) -> None:
+        device = driver.query("cuDeviceGet", c_int, index)
+        major = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MAJOR, device)
+        minor = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MINOR, device)
+        sms = driver.query("cuDeviceGetAttribute", c_int, MULTIPROCESSOR_COUNT, device)
+        super().__init__(driver, index, 10 * major + minor, sms)
+        self._handle = driver.query("cuDevicePrimaryCtxRetain", c_void_p, device)
+
+    def is_current(self) -> bool:
+        current = c_void_p()
+        return self.driver.get_current(byref(current)) == 0 and current.value == self._handle
+
+    @contextlib.contextmanager
+    def _made_current(self) -> Iterator[None]:
+        self.driver.call("cuCtxPushCurrent_v2", self._handle)
+        try:
+            yield
+        finally:
+            self.driver.query("cuCtxPopCurrent_v2", c_void_p)

@@ -1,14 +1,24 @@
-"""Where NVRTC lies, in each way that a CUDA build of torch gets installed."""
+"""Where the vendors' libraries lie, in each way that a GPU build of torch gets installed."""
 
 from __future__ import annotations
 
+import contextlib
+import importlib
 import os
+import platform
 import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 import torch
+
+from ..request import KernelError
+
+SYSTEM_TOOLKIT = "/usr/local/cuda"
+# Jetson's toolkit has the first of Arm's; GH200's and DGX Spark's have the second.
+TARGETS = {"aarch64": ("aarch64-linux", "sbsa-linux"), "x86_64": ("x86_64-linux",)}
+MAPPED_FILES = "/proc/self/maps"
 
 
 def _folders(major: int) -> Iterator[Path]:
@@ -19,9 +29,12 @@ def _folders(major: int) -> Iterator[Path]:
             for folder in ("lib", "bin", "bin/x86_64"):
                 yield site / "nvidia" / package / folder
     toolkits = [os.environ.get(name) for name in ("CONDA_PREFIX", "CUDA_HOME", "CUDA_PATH")]
-    for prefix in filter(None, [sys.prefix, *toolkits, "/usr/local/cuda"]):
+    versioned = sorted(map(str, Path(SYSTEM_TOOLKIT).parent.glob(f"cuda-{major}*")), reverse=True)
+    for prefix in filter(None, [sys.prefix, *toolkits, SYSTEM_TOOLKIT, *versioned]):
         for folder in ("lib", "lib64", "bin", "bin/x64", "Library/bin", "Library/bin/x64"):
             yield Path(prefix, folder)
+        for target in TARGETS.get(platform.machine(), ()):
+            yield Path(prefix, "targets", target, "lib")
 
 
 def nvrtc_candidates(major: int) -> Iterator[str]:
@@ -41,3 +54,42 @@ def nvrtc_candidates(major: int) -> Iterator[str]:
         yield f"nvrtc64_{major}{2 if major == 11 else 0}_0.dll"
     else:
         yield f"libnvrtc.so.{'11.2' if major == 11 else major}"
+
+
+def _loaded(name: str) -> list[str]:
+    """The paths of the libraries so named that this process has loaded, on Linux."""
+    with contextlib.suppress(OSError):
+        maps = Path(MAPPED_FILES).read_text(errors="surrogateescape")
+        return list(dict.fromkeys(re.findall(rf" (/.*/lib{name}[^/]*?\.so[.\d]*)$", maps, re.M)))
+    return []
+
+
+def _in_rocm_sdk(name: str) -> list[str]:
+    """Newer builds of torch get ROCm from these pip packages."""
+    with contextlib.suppress(Exception):
+        return [str(path) for path in importlib.import_module("rocm_sdk").find_libraries(name)]
+    return []
+
+
+def hip_runtime() -> str:
+    """It must be the very one that torch has loaded, since a second would not know its memory."""
+    if sys.platform == "win32":  # there a bare name gives the library that is loaded
+        major = str(torch.version.hip).partition(".")[0]
+        return (*_in_rocm_sdk("amdhip64"), f"amdhip64_{major}.dll")[0]
+    found = _loaded("amdhip64")
+    if len(found) != 1:
+        raise KernelError(f"expected torch to have loaded one HIP runtime, and found {found}")
+    return found[0]
+
+
+def hiprtc_candidates() -> Iterator[str]:
+    """Libraries to try, torch's own first. In an early ROCm, hiprtc is part of the runtime."""
+    yield from [path for path in _loaded("hiprtc") if "builtins" not in Path(path).name]
+    yield from _in_rocm_sdk("hiprtc")
+    runtime = hip_runtime()
+    if sys.platform == "win32":
+        major, minor = map(int, str(torch.version.hip).split(".")[:2])
+        yield f"hiprtc{major:02}{minor:02}.dll"
+    else:
+        yield from sorted(map(str, Path(runtime).parent.glob("libhiprtc.so*")))
+    yield runtime

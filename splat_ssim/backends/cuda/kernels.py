@@ -1,4 +1,4 @@
-"""One card's kernels: each variant is built and checked on its first use."""
+"""One card's kernels, NVIDIA's or AMD's: each variant is built and checked on its first use."""
 
 from __future__ import annotations
 
@@ -17,9 +17,13 @@ from ..plan import Plan
 from ..problem import Images, Variant
 from ..request import KernelError, Request
 from .cache import compile_cached
-from .driver import Context, Driver
+from .driver import BaseContext, Context, Driver
+from .find import hip_runtime
+from .hip import HipContext, HipDriver
+from .hiprtc import Hiprtc
 from .nvrtc import Nvrtc
 from .plans import Loaded, OnePassPlan, SavedMapsPlan, saved_size
+from .rtc import RuntimeCompiler
 from .source import defines, kernel_names, sources
 
 
@@ -48,18 +52,23 @@ class CudaKernels:
         self.device = device
         self._variants: dict[Variant, Loaded] = {}
         self._failures: dict[Variant, str] = {}
-        self._context: Context | None = None
-        self._compiler: Nvrtc | None = None
+        self._context: BaseContext | None = None
+        self._compiler: RuntimeCompiler | None = None
         self._building = threading.Lock()
 
     @property
-    def context(self) -> Context:
-        self._context = self._context or Context(Driver(), self.device.index)
+    def context(self) -> BaseContext:
+        if self._context is None:
+            if torch.version.hip:
+                self._context = HipContext(HipDriver(hip_runtime()), self.device.index)
+            else:
+                self._context = Context(Driver(), self.device.index)
         return self._context
 
     @property
-    def compiler(self) -> Nvrtc:
-        self._compiler = self._compiler or Nvrtc.find()
+    def compiler(self) -> RuntimeCompiler:
+        if self._compiler is None:
+            self._compiler = Hiprtc.find() if torch.version.hip else Nvrtc.find()
         return self._compiler
 
     def prepare(self, variant: Variant) -> Loaded:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Sequence
 
 from ... import _torch_versions as versions
 from ..problem import Problem
-from .driver import Context
+from .driver import BaseContext
 
 
 class Launch(NamedTuple):
@@ -16,7 +16,7 @@ class Launch(NamedTuple):
     threads: int
 
 
-def launch(context: Context, launches: Sequence[Launch], problem: Problem) -> None:
+def launch(context: BaseContext, launches: Sequence[Launch], problem: Problem) -> None:
     """The kernels run in turn, and each gets a copy of the problem as its one parameter."""
     stream = c_void_p(versions.current_stream(context.index))
     parameters = byref(c_void_p(addressof(problem)))
@@ -26,8 +26,8 @@ def launch(context: Context, launches: Sequence[Launch], problem: Problem) -> No
         # The grid, the block, no dynamic shared memory, and no extra options.
         arguments = (function, blocks, 1, 1, threads, 1, 1, 0, stream, parameters, None)
         if not is_current:
-            context.call("cuLaunchKernel", *arguments)
+            context.call(driver.api.launch, *arguments)
             continue
         status = driver.launch_kernel(*arguments)
         if status:
-            raise driver.error("cuLaunchKernel", status)
+            raise driver.error(driver.api.launch, status)

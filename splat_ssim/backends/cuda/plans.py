@@ -12,7 +12,7 @@ from ..plan import Plan
 from ..problem import Images, Problem, Scales, Variant
 from ..request import MAP, KernelError, Request, Terms, Upstreams
 from . import grid, source
-from .driver import Context, Functions
+from .driver import BaseContext, Functions
 from .launcher import Launch, launch
 
 # Offsets are 64-bit, but the step from one row to the next is a 32-bit count of bytes.
@@ -23,7 +23,7 @@ FLOAT_BYTES = 4
 class Loaded(NamedTuple):
     """A variant's kernels, on one card."""
 
-    context: Context
+    context: BaseContext
     variant: Variant
     functions: Functions
 
@@ -67,9 +67,9 @@ class _CudaPlan(Plan):
         problem.tiles_down = math.ceil(height / problem.tile_height)
         self._blocks = strips * problem.tiles_down
         self._threads = tile.threads
-        if self._blocks >= 2**31:
+        if self._blocks * tile.threads > loaded.context.driver.api.max_threads:
             raise KernelError(
-                f"{self._blocks} blocks exceed CUDA's grid; pass fewer images at once"
+                f"{self._blocks} blocks exceed the card's grid; pass fewer images at once"
             )
         # cuda/sums.h keeps four floats for each plane and tile.
         self._sums_size = 4 * batch * channels * problem.tiles_across * problem.tiles_down

@@ -17,6 +17,7 @@ from splat_ssim.backends.cuda import cache, driver, find, nvrtc, source
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Variant
 from splat_ssim.backends.request import KernelError
+from tests.backends.cuda.headers import assert_as_in_headers
 
 
 @pytest.mark.parametrize("major", [11, 12, 13])
@@ -89,33 +90,28 @@ def test_compiler_failures_name_their_cause():
 
 
 @pytest.mark.toolchain
-def test_our_signatures_are_the_headers(tmp_path):
-    """Each argument's size and kind and, for a typed pointer, the size of what it points to."""
-
-    def code(kind):
-        if issubclass(kind, ctypes._Pointer):
-            return 100 + ctypes.sizeof(kind._type_)
-        return 100 if kind in (ctypes.c_void_p, ctypes.c_char_p) else ctypes.sizeof(kind)
-
-    lines = ["#include <cuda.h>", "#include <nvrtc.h>", "#include <type_traits>"]
-    lines.append("""
-        template <class T> constexpr bool fits(int code) {
-          if constexpr (!std::is_pointer_v<T>) return code == sizeof(T);
-          else if constexpr (std::is_scalar_v<std::remove_pointer_t<T>>)
-            return code == 100 || code == 100 + sizeof(*T());
-          else return code == 100;
-        }
-        template <class R, class... A, class... Codes>
-        constexpr bool same(R (*)(A...), Codes... codes) { return (fits<A>(codes) && ...); }""")
-    for name, kinds in {**driver.SIGNATURES, **nvrtc.SIGNATURES}.items():
-        lines.append(f"static_assert(same({name}, {', '.join(str(code(k)) for k in kinds)}));")
+def test_our_signatures_are_the_headers():
+    claims = ["CU_STREAM_CAPTURE_STATUS_NONE == 0"]
     for name in ("COMPUTE_CAPABILITY_MAJOR", "COMPUTE_CAPABILITY_MINOR"):
-        lines.append(f"static_assert(CU_DEVICE_ATTRIBUTE_{name} == {getattr(driver, name)});")
-    lines.append("static_assert(CU_STREAM_CAPTURE_STATUS_NONE == 0);")
-    (tmp_path / "check.cpp").write_text("\n".join(lines))
-    command = ["g++", "-std=c++17", "-fsyntax-only", f"-I{NVIDIA_HEADERS}", tmp_path / "check.cpp"]
-    result = subprocess.run(command, capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
+        claims.append(f"CU_DEVICE_ATTRIBUTE_{name} == {getattr(driver, name)}")
+    signatures = {**driver.CUDA.signatures(), **nvrtc.SIGNATURES}
+    assert_as_in_headers(signatures, claims, ["cuda.h", "nvrtc.h"], [f"-I{NVIDIA_HEADERS}"])
+
+
+@pytest.mark.parametrize(
+    "machine, path",
+    [
+        ("aarch64", "cuda/targets/aarch64-linux/lib/libnvrtc.so.12"),
+        ("aarch64", "cuda-12.8/targets/sbsa-linux/lib/libnvrtc.so.12"),
+        ("x86_64", "cuda/targets/x86_64-linux/lib/libnvrtc.so.12"),
+    ],
+)
+def test_the_finder_knows_the_systems_toolkit(tmp_path, monkeypatch, machine, path):
+    (tmp_path / path).parent.mkdir(parents=True)
+    (tmp_path / path).touch()
+    monkeypatch.setattr(find, "SYSTEM_TOOLKIT", str(tmp_path / "cuda"))
+    monkeypatch.setattr(find.platform, "machine", lambda: machine)
+    assert str(tmp_path / path) in find.nvrtc_candidates(12)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import splat_ssim as S
-from devtools.host import HostCompiler, HostGpu
+from devtools.host import IS_AMD, HostCompiler, HostGpu
 from splat_ssim.backends import dispatch
 from splat_ssim.backends.request import KernelError
 from splat_ssim.cli import main
@@ -48,7 +48,10 @@ def gpu(monkeypatch):
         gpu.controls.standin_run_first_blocks(-1)
 
 
-@pytest.mark.parametrize("current", [-1, 0, 1], ids=["no context", "another device", "its own"])
+NO_DEVICE_SET = 0 if IS_AMD else -1  # under HIP a thread always has one
+
+
+@pytest.mark.parametrize("current", [NO_DEVICE_SET, 0, 1], ids=["none", "another", "its own"])
 def test_launches_go_to_the_tensors_device_and_the_current_stream(gpu, kernel, current):
     gpu.controls.standin_set_device(current)
     fused(*noisy_pair(12, 12))
@@ -67,7 +70,7 @@ def test_backward_on_a_thread_with_no_context(gpu, kernel):
     loss = fused(x.requires_grad_(), y)
     with ThreadPoolExecutor(1) as pool:
         pool.submit(loss.backward).result()
-        assert pool.submit(gpu.controls.standin_current_device).result() == -1
+        assert pool.submit(gpu.controls.standin_current_device).result() == NO_DEVICE_SET
     assert relative_error(x.grad, gradient_of(textbook_loss, x.double(), y.double())) < 2e-4
 
 
@@ -111,14 +114,14 @@ def test_a_driver_error_is_named(gpu, current):
     gpu.controls.standin_set_device(current)
     fused(*noisy_pair(12, 12))
     gpu.controls.standin_fail(b"cuLaunchKernel", 2)
-    with pytest.raises(
-        KernelError, match="cuLaunchKernel.*CUDA_ERROR_OUT_OF_MEMORY: out of memory"
-    ):
+    code = "hipErrorOutOfMemory" if IS_AMD else "CUDA_ERROR_OUT_OF_MEMORY"
+    with pytest.raises(KernelError, match=f"LaunchKernel.*{code}: out of memory"):
         fused(*noisy_pair(12, 12))
     assert gpu.controls.standin_current_device() == current
+    assert not IS_AMD or gpu.kernels.context.driver.functions["hipGetLastError"]() == 0
 
 
-@pytest.mark.parametrize("fault", ["disagrees", "cuModuleLoadData"])
+@pytest.mark.parametrize("fault", ["disagrees", "ModuleLoadData"])
 def test_a_variant_that_fails_is_never_used(gpu, fault, capsys):
     if fault == "disagrees":
         gpu.kernels._compiler = HostCompiler("plain", ("+ half_l1_scale *", "- half_l1_scale *"))
