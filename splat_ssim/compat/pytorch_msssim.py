@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from operator import index
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._options import check_pair
@@ -16,20 +16,11 @@ from ..backends.composite import multiscale
 from ..backends.dispatch import evaluate
 from ..backends.request import MEAN, PER_IMAGE, PER_PLANE, VALID, Request
 from ..multiscale import WEIGHTS
-from ..window import STANDARD_TAPS, Window, gaussian
+from ..window import Window, gaussian
+from ._convolutions import plane_means
+from ._given_window import taps_of
 
 __all__ = ["MS_SSIM", "SSIM", "ms_ssim", "ssim"]
-
-
-def _taps_of(win: Tensor) -> tuple[float, ...] | None:
-    """None unless all channels have the same fixed weights, and those sum to 1."""
-    if win.shape[-1] % 2 == 0:
-        raise ValueError(f"expected a window of odd size, got shape {list(win.shape)}")
-    first, *others = win.reshape(-1, win.shape[-1]).tolist()
-    if win.requires_grad or any(row != first for row in others) or abs(sum(first) - 1) > 1e-6:
-        return None
-    is_standard = len(first) == 11 and all(abs(a - b) < 1e-7 for a, b in zip(first, STANDARD_TAPS))
-    return STANDARD_TAPS if is_standard else tuple(tap / sum(first) for tap in first)
 
 
 def _squeezed(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,8 +41,8 @@ def _request(
     reduction: int,
     halvings: int = 0,
 ) -> Request | None:
-    """None for what only `_textbook` can do."""
-    taps = Window(win_size, win_sigma)._taps() if win is None else _taps_of(win)
+    """None for what only `plane_means` can do."""
+    taps = Window(index(win_size), win_sigma)._taps() if win is None else taps_of(win)
     if taps is None or isinstance(data_range, Tensor) or not data_range > 0:
         return None
     shape = list(X.shape)
@@ -70,24 +61,6 @@ def _request(
         taps=taps,
         backend=backend,
     )
-
-
-def _textbook(
-    X: Tensor, Y: Tensor, data_range: float | Tensor, win: Tensor, K: Sequence[float]
-) -> tuple[Tensor, Tensor]:
-    """Each plane's SSIM and contrast-structure, for any window and any `data_range`."""
-    convolve = F.conv2d if X.ndim == 4 else F.conv3d
-    win = win.to(X).reshape(-1, 1, *[1] * (X.ndim - 3), win.shape[-1])
-    win = win.expand(X.shape[1], *win.shape[1:])
-    means = [X, Y, X * X + Y * Y, X * Y]
-    for axis in range(2, X.ndim):
-        if X.shape[axis] >= win.shape[-1]:
-            means = [convolve(each, win.transpose(axis, -1), groups=len(win)) for each in means]
-    mx, my, squares, product = means
-    c1, c2 = (K[0] * data_range) ** 2, (K[1] * data_range) ** 2
-    structure = (2 * (product - mx * my) + c2) / (squares - mx * mx - my * my + c2)
-    luminance = (2 * mx * my + c1) / (mx * mx + my * my + c1)
-    return (luminance * structure).flatten(2).mean(2), structure.flatten(2).mean(2)
 
 
 def _window(win: Tensor | None, size: int, sigma: float) -> Tensor:
@@ -129,7 +102,7 @@ def ssim(
     X, Y = _squeezed(X, Y)
     request = _request(X, data_range, win_size, win_sigma, win, K, reduction)
     if request is None:
-        scores = _textbook(X, Y, data_range, _window(win, win_size, win_sigma), K)[0]
+        scores = plane_means(X, Y, data_range, _window(win, win_size, win_sigma), K)[0]
     else:
         scores = evaluate(request, X, Y).value
     if nonnegative_ssim:
@@ -174,7 +147,7 @@ def ms_ssim(
         return multiscale(request, X, Y, None, weights, pad_odd=True)
     scores = X.new_ones(())
     for scale, weight in enumerate(weights, start=1):
-        score, structure = _textbook(X, Y, data_range, _window(win, win_size, win_sigma), K)
+        score, structure = plane_means(X, Y, data_range, _window(win, win_size, win_sigma), K)
         term = score if scale == len(weights) else structure
         scores = scores * reference.signed_power(term.relu(), weight)
         if scale < len(weights):

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import dis
 import os
 import sys
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import TYPE_CHECKING, Sequence, cast
 
 from .adoption import adopt_functions, adopt_torch
@@ -40,6 +41,23 @@ def _mentions_ssim(path: str) -> bool:
         return False
 
 
+def _lacks_its_kernel(module: ModuleType) -> bool:
+    """fused-ssim imports its native functions only if it sees a GPU, and calls them regardless."""
+    forward = getattr(vars(module).get("FusedSSIMMap"), "forward", None)
+    if "fusedssim" in vars(module) or getattr(forward, "__globals__", None) is not vars(module):
+        return False
+    steps = dis.get_instructions(cast(FunctionType, forward))
+    calls_it = any((step.opname, step.argval) == ("LOAD_GLOBAL", "fusedssim") for step in steps)
+    return calls_it and not sys.modules["torch"].cuda.is_available()  # a fork may load it later
+
+
+def _stand_in_for(module: ModuleType, trouble: str, consequence: str = "") -> None:
+    from .fused import stand_ins  # only now, since it imports torch
+
+    stand_ins.fill(module)
+    report.say(f"{module.__name__} {trouble}, so ours stands in for it.{consequence}")
+
+
 def _adopt(module: ModuleType) -> None:
     if module.__name__ == "torch":
         adopt_torch(module)
@@ -48,6 +66,9 @@ def _adopt(module: ModuleType) -> None:
         from .fused import native  # only now, since it imports torch
 
         native.adopt(module)
+        return
+    if module.__name__ in FUSED and _lacks_its_kernel(module):
+        _stand_in_for(module, "has no kernel for this machine")
         return
     if is_fused(module.__name__):  # a fork's own calls of its native module are not the trainer's
         for name in ("fusedssim", "fusedssim_backward"):
@@ -106,13 +127,11 @@ class _Loader:
             else:
                 _adopt(module)
                 return
-        from .fused import stand_ins  # only now, since it imports torch
-
-        stand_ins.fill(module)
-        report.say(
-            f"{module.__name__} {self._trouble}, so ours stands in for it. A trainer that checks "
-            "whether it imports now takes its other branch, where the border rule may differ."
+        consequence = (
+            " A trainer that checks whether it imports now takes its other branch, "
+            "where the border rule may differ."
         )
+        _stand_in_for(module, self._trouble, consequence)
 
 
 class Finder:

@@ -3,6 +3,7 @@
 import inspect
 from functools import partial
 
+import numpy as np
 import pytest
 import pytorch_msssim
 import scipy.ndimage
@@ -69,6 +70,15 @@ def test_kornia(device, kernels_only, kornia, arguments):
     assert_same_loss(our_kornia.SSIM(*arguments), kornia.SSIM(*arguments), x, y, atol=2e-4)
 
 
+@pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
+def test_kornias_loss(kernels_only, reduction):
+    losses = pytest.importorskip("kornia.losses")
+    ours, theirs = (m.SSIMLoss(7, reduction=reduction) for m in (our_kornia, losses))
+    scale = 3 * 25 * 37 if reduction == "sum" else 1
+    x, y = noisy_pair(25, 37)
+    assert_same_loss(lambda *a: ours(*a) / scale, lambda *a: theirs(*a) / scale, x, y, atol=2e-4)
+
+
 def test_kornia_with_another_window_and_integers(pair, kornia):
     x, y = ((255 * image).byte() for image in pair)
     wanted = kornia.ssim(x.double(), y.double(), 5, 255.0).float()
@@ -124,7 +134,8 @@ def test_pytorch_msssim_beyond_the_kernels(shape, options):
     "ours, theirs, names",
     [
         (our_msssim, "pytorch_msssim", our_msssim.__all__),
-        (our_kornia, "kornia.metrics", our_kornia.__all__),
+        (our_kornia, "kornia.metrics", ["ssim", "SSIM"]),
+        (our_kornia, "kornia.losses", ["ssim_loss", "SSIMLoss"]),
     ],
 )
 def test_signatures(ours, theirs, names):
@@ -153,6 +164,25 @@ def test_inrias_train_py(device, kernels_only):
     assert_same_loss(
         partial(inria.ssim, size_average=False), partial(score, reduction="image"), *batch
     )
+
+
+@pytest.mark.parametrize("size", [np.int64(11), 8])
+@pytest.mark.parametrize("batches", [((), (1,)), ((2,), ()), ((1,), (2,))])
+def test_inrias_takes_any_window_and_one_image_against_a_batch(batches, size):
+    def dense(x, y):
+        bell = torch.exp(-((torch.arange(size) - size // 2).to(x) ** 2) / 4.5)
+        window = (bell[:, None] * bell / bell.sum() ** 2).expand(3, 1, size, size)
+        blur = partial(F.conv2d, weight=window, padding=int(size) // 2, groups=3)
+        mx, my = blur(x), blur(y)
+        top = (2 * mx * my + 1e-4) * (2 * (blur(x * y) - mx * my) + 9e-4)
+        bottom = (mx**2 + my**2 + 1e-4) * (blur(x * x + y * y) - mx**2 - my**2 + 9e-4)
+        return (top / bottom).mean((1, 2, 3))
+
+    x, y = (torch.rand(*batch, 3, 14, 17) for batch in batches)
+    assert_same_loss(partial(inria.ssim, window_size=size, size_average=False), dense, x, y)
+    assert_same_loss(partial(inria.ssim, window_size=size), lambda *a: dense(*a).mean(), x, y)
+    with pytest.raises(ValueError, match="one shape"):
+        inria.ssim(x, y[..., :1, :], size)
 
 
 def test_gsplats_simple_trainer(device, kernels_only):
@@ -209,3 +239,15 @@ def test_pytorch_msssims_modules_have_a_window_that_can_be_changed(pair):
     ours.win = theirs.win = torch.full((3, 1, 1, 3), 0.25).requires_grad_()
     gradients = [torch.autograd.grad(each(*pair), each.win)[0] for each in (ours, theirs)]
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)
+
+
+def test_a_given_window_is_read_again_only_when_it_has_changed(pair, monkeypatch):
+    window = torch.tensor([0.25, 0.5, 0.25]).repeat(3, 1, 1, 1)
+    ours, theirs = (partial(m.ssim, data_range=1, win=window) for m in (our_msssim, pytorch_msssim))
+    first = ours(*pair)
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.Tensor, "tolist", None)
+        assert ours(*pair) == first
+    for written, taps in ((window, [0.125, 0.75, 0.125]), (window.data, [0.5, 0.25, 0.25])):
+        written[:] = torch.tensor(taps)
+        assert_same_loss(ours, theirs, *pair)

@@ -174,3 +174,27 @@ def test_a_function_that_calls_the_stand_in_is_counted_once_and_not_mentioned(us
     at_import, at_first_call = said()
     assert "not installed" in at_import and "its other branch" in at_import
     assert report.calls == {KERNEL: 6} and at_first_call.endswith("fused_ssim.fused_ssim is ours.")
+
+
+@pytest.mark.parametrize("source", ["import its_kernel", "def fused_ssim(a, b): raise OSError"])
+def test_a_stand_in_says_when_it_drops_a_gradient(user_module, said, source):
+    fused_ssim, (x, y) = user_module(source, "fused_ssim").fused_ssim, pair()
+    fused_ssim(x, y)
+    assert not any("gradient" in line for line in said())
+    fused_ssim(x, y.requires_grad_())
+    assert any("second image wants a gradient" in line for line in said())
+
+
+def test_one_that_imports_no_kernel_on_this_machine(user_module, said, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    source = """
+        class FusedSSIMMap(torch.autograd.Function):
+            @staticmethod
+            def forward(ctx, C1, C2, a, b): return fusedssim(C1, C2, a, b, True)[0]
+        def fused_ssim3d(a, b): return is_3D_supported
+        def added(a, b): return FusedSSIMMap.apply(1e-4, 9e-4, a, b).mean()
+    """
+    fork, volume = user_module(source, "fused_ssim"), torch.rand(1, 1, 8, 8, 8)
+    assert "no kernel for this machine" in said()[0]
+    assert_same_loss(fork.added, score, *noisy_pair(20, 30))
+    assert fork.fused_ssim3d(volume, volume) == 1

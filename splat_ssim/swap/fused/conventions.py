@@ -5,16 +5,35 @@ from __future__ import annotations
 import itertools
 from typing import Iterator, Mapping, NamedTuple, Tuple, TypeVar, Union
 
+import torch
 from torch import Tensor
 
 from ..._options import PADDINGS
+from ..._torch_versions import constant_under_compile
 from ...backends import reference
 from ...backends.request import MAP, MEAN, PER_IMAGE, Request
 from ...window import Window
 from .. import joining
+from ..report import report
 
 Item = TypeVar("Item")
 Result = Union[Tensor, Tuple[Tensor, Tensor]]  # one value, or L1 and SSIM
+
+
+@constant_under_compile
+def _say_that_a_gradient_is_dropped() -> bool:
+    report.say(
+        "the second image wants a gradient. Like fused-ssim itself, our stand-in gives it none. "
+        "If your fork does, build that, or import from splat_ssim.compat.fused_ssim."
+    )
+    return True
+
+
+def without_gradient(second: Tensor) -> Tensor:
+    """For a stand-in, which cannot know whether the package that it replaces would do the same."""
+    if second.requires_grad and torch.is_grad_enabled():
+        _say_that_a_gradient_is_dropped()
+    return second.detach()
 
 
 class Convention(NamedTuple):
@@ -25,7 +44,7 @@ class Convention(NamedTuple):
 
     def compute(self, x: Tensor, y: Tensor) -> Result:
         if self.detaches_second and y.requires_grad:
-            y = y.detach()
+            y = y.detach() if self.is_proven else without_gradient(y)
         if self.request.two_terms:
             return joining.l1_and_ssim(self.request, x, y)
         return joining.ssim(self.request, x, y)

@@ -1,6 +1,6 @@
-"""What `fused_ssim`, `fussim` and `fused_ssim_cuda` hold when they are not installed.
+"""What `fused_ssim`, `fussim` and `fused_ssim_cuda` hold when they are absent, or cannot run.
 
-Like the real ones, they give the second image no gradient.
+Like the real ones, they give the second image no gradient. They say so if it wants one.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ from .. import joining, timing
 from ..calls import Call
 from ..report import BASELINE, KERNEL, TORCH, report
 from . import native
+from .conventions import without_gradient
 
 
 @versions.entry_point
@@ -31,7 +32,7 @@ def _mean_ssim(x: Tensor, y: Tensor, options: Options, train: bool) -> Tensor:
     """From a pass that the trainer's L1 shares, if it can."""
     goal = Goal(expect_backward=bool(train))
     if versions.is_compiling() or x.ndim > 4 or y.requires_grad:
-        return evaluate(x, y.detach(), options, goal).value
+        return evaluate(x, without_gradient(y), options, goal).value
     return joining.ssim(request_for(x, y, options, goal), x, y)
 
 
@@ -41,13 +42,13 @@ def _fused_ssim(img1: Tensor, img2: Tensor, padding: str = "same", train: bool =
 
 def _fused_l1_ssim(img1: Tensor, img2: Tensor, padding: str = "valid") -> tuple[Tensor, Tensor]:
     if versions.is_compiling() or img1.ndim > 4 or img2.requires_grad:
-        return fused_ssim.fused_l1_ssim(img1, img2.detach(), padding)
+        return fused_ssim.fused_l1_ssim(img1, without_gradient(img2), padding)
     request = request_for(img1, img2, cast(Options, {"padding": padding}), Goal(two_terms=True))
     return joining.l1_and_ssim(request, img1, img2)
 
 
 def _fused_ssim3d(img1: Tensor, img2: Tensor, padding: str = "same", train: bool = True) -> Tensor:
-    return fused_ssim.fused_ssim3d(img1, img2.detach(), padding, train)
+    return fused_ssim.fused_ssim3d(img1, without_gradient(img2), padding, train)
 
 
 def _fused_ssim_map(
@@ -59,7 +60,9 @@ def _fused_ssim_map(
     train: bool = True,
     spatial_dims: int = 2,
 ) -> Tensor:
-    return fused_ssim.FusedSSIMMap.apply(C1, C2, img1, img2.detach(), padding, train, spatial_dims)
+    return fused_ssim.FusedSSIMMap.apply(
+        C1, C2, img1, without_gradient(img2), padding, train, spatial_dims
+    )
 
 
 def _fussim(
@@ -102,7 +105,9 @@ def _fussim_ssim(
     """pytorch-msssim's, but for the last argument."""
     if nonnegative_ssim:
         raise NotImplementedError("fussim's nonnegative_ssim clamps each pixel; install fussim")
-    return pytorch_msssim.ssim(X, Y.detach(), data_range, size_average, win_size, win_sigma, win, K)
+    return pytorch_msssim.ssim(
+        X, without_gradient(Y), data_range, size_average, win_size, win_sigma, win, K
+    )
 
 
 class _FussimModule(pytorch_msssim.SSIM):
