@@ -19,6 +19,7 @@ WEIGHTS = "weights=(0.0448, 0.2856, 0.3001, 0.2363, 0.1333)"
 MSSSIM = "data_range=255, size_average=True, win_size=11, win_sigma=1.5"
 K = "K=(0.01, 0.03)"
 KORNIA = "window_size, max_val=1.0, eps=1e-12, padding='same'"
+KORNIA_LOSS = "window_size, max_val=1.0, eps=1e-12, reduction='mean', padding='same'"
 SIGNATURES = {
     "functional": {
         "photometric_loss": "render, target, lambda_dssim=0.2, **options",
@@ -49,7 +50,12 @@ SIGNATURES = {
         "ssim": "img1, img2, window_size=11, size_average=True",
         "l1_loss": "network_output, gt",
     },
-    "compat.kornia": {"ssim": f"img1, img2, {KORNIA}", "SSIM": KORNIA},
+    "compat.kornia": {
+        "ssim": f"img1, img2, {KORNIA}",
+        "SSIM": KORNIA,
+        "ssim_loss": f"img1, img2, {KORNIA_LOSS}",
+        "SSIMLoss": KORNIA_LOSS,
+    },
     "compat.pytorch_msssim": {
         "ssim": f"X, Y, {MSSSIM}, win=None, {K}, nonnegative_ssim=False",
         "ms_ssim": f"X, Y, {MSSSIM}, win=None, weights=None, {K}",
@@ -67,7 +73,7 @@ FLAGS = {
     "benchmark": "device sizes full no-full tasks layouts scaling no-scaling rounds seconds "
     "slowest out",
     "run": "compare logdir",
-    "compare": "padding background json map",
+    "compare": "padding background masks json map",
     "train": "data out ssim compare compare-every lambda-dssim steps downscale background "
     "max-gaussians seed device resume no-resume overwrite no-overwrite checkpoint-every cache-gb "
     "profile no-profile model images test-every",

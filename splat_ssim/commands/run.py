@@ -23,6 +23,7 @@ from ..support.errors import UserError
 
 # How a file begins that runs by itself: a script, and a program for Linux, Windows or macOS.
 PROGRAM_SIGNATURES = (b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa")
+PYTHONS_LONG_OPTIONS = ("--help", "--version", "--check-hash-based-pycs")
 
 
 class _Flags(NamedTuple):
@@ -37,6 +38,8 @@ def _parse(arguments: list[str]) -> _Flags:
     while rest:
         name, has_value, value = rest[0].partition("=")
         if name not in ("--compare", "--logdir"):
+            if name.startswith("--") and name != "--" and not name.startswith(PYTHONS_LONG_OPTIONS):
+                raise UserError(f"{name} is no flag of `run`\n\n{__doc__}")
             break
         del rest[0]
         if name == "--compare":

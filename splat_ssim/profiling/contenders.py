@@ -47,7 +47,7 @@ class Contender(NamedTuple):
 
 
 def our_backend(device: torch.device) -> Literal["fused", "torch"]:
-    """The kernel, so that a broken one ends the run; torch only where we have none, as on ROCm."""
+    """The kernel, so that a broken one ends the run; torch only where we have none, as on XPU."""
     image = torch.zeros(1, 1, device=device)
     backend = choose(Request(), Images(image, image))
     return "torch" if isinstance(backend, Refusal) and not backend.is_fault else "fused"

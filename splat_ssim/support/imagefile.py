@@ -21,6 +21,7 @@ from .errors import UserError, check_not_lfs_pointer
 SUFFIXES = (".png", ".jpg", ".jpeg", ".webp", ".tif", ".tiff", ".bmp", ".ppm", ".pgm")
 HDR_SUFFIXES = (".exr", ".hdr", ".pfm")  # often kept beside a picture of the same name
 MAX_SIDE, MAX_PIXELS = 32_000, 160_000_000
+MAX_STRETCH = 0.02  # feed-forward solvers resize to a multiple of their patch: VGGT by 0.9 %
 iio: Any = imageio.v3  # its annotations lack the plugins' own arguments
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB = range(3)  # TIFF's PhotometricInterpretation
 ORIENTATION = 274  # TIFF's and EXIF's tag
@@ -113,6 +114,14 @@ def image_size(path: Path) -> tuple[int, int]:
     return read_header(path)[:2]
 
 
+def has_proportions(size: tuple[int, int], model: tuple[int, int]) -> bool:
+    """Whether an image of this width and height can be a resized copy of one of the model's."""
+    (width, height), (model_width, model_height) = size, model
+    rounding = model_width + model_height
+    allowed = max(rounding, MAX_STRETCH * width * model_height)
+    return abs(width * model_height - height * model_width) <= allowed
+
+
 def _tiff(path: Path, tags: dict[str, Any]) -> np.ndarray:
     pixels = iio.imread(path, plugin="tifffile", index=..., page=0)
     if tags.get("PlanarConfiguration") == 2 and pixels.ndim == 3:
@@ -197,6 +206,19 @@ def read_image(path: Path) -> np.ndarray:
         pixels = pixels[..., [0, 0, 0, 1][: pixels.shape[2] + 2]]
     is_opaque = pixels.shape[2] == 4 and pixels[..., 3].min() == full_scale(pixels)
     return np.ascontiguousarray(pixels[..., :3] if is_opaque else pixels)
+
+
+def read_mask(path: Path, size: tuple[int, int]) -> np.ndarray:
+    """Which pixels count, at this width and height.
+
+    Dark or transparent is ignored, and so is any resized pixel that such a one touches.
+    """
+    pixels = read_image(path)
+    level = pixels[..., :3].max(2).astype(np.float32)
+    if pixels.shape[2] == 4:
+        level = pixels[..., 3] * (level if np.ptp(level) else np.float32(1))
+    counts = (level > level.max() / 2) != path.name.startswith("dynamic_mask_")
+    return cv2.resize(counts.astype(np.float32), size, interpolation=cv2.INTER_AREA) > 0.999
 
 
 def full_scale(pixels: np.ndarray) -> int:

@@ -119,3 +119,102 @@ def test_what_looks_like_an_image_is_scored_or_named(tmp_path, capsys):
     scores, said = capsys.readouterr()
     assert [image["name"] for image in json.loads(scores)["images"]] == ["a", "b"]
     assert all(name in said for name in ("a.pfm", "c.exr", "d.HEIC")) and "notes" not in said
+
+
+def noise(seed, height=24, width=32):
+    return np.random.default_rng(seed).integers(0, 256, (height, width, 3), np.uint8)
+
+
+def psnr(first, second):
+    return pytest.approx(peak_signal_noise_ratio(noise(first), noise(second)), abs=1e-4)
+
+
+@pytest.mark.parametrize("render", ["left/1.png", "left_1.png", "images_left_1.png"])
+def test_held_out_renders_against_all_the_photos(tmp_path, capsys, render):
+    save(tmp_path / "renders" / render, noise(9))
+    for index in range(3):
+        save(tmp_path / f"images/left/{index}.bmp", noise(index))
+    folders = [str(tmp_path / "renders"), str(tmp_path / "images")]
+    for first, second in (folders, folders[::-1]):
+        assert main(["compare", first, "--json", second]) == 0
+        printed, said = capsys.readouterr()
+        assert json.loads(printed)["mean"]["psnr"] == psnr(9, 1)
+        assert json.loads(printed)["left_out"] == 2 and "2 of the 3" in said
+
+
+def test_inrias_model_folder(tmp_path, compare):
+    for seed, name in enumerate(["test/ours_7000", "test/ours_30000", "train/ours_30000"]):
+        save(tmp_path / name / "renders/00000.png", noise(seed))
+        save(tmp_path / name / "gt/00000.png", noise(9))
+    for seed, place in enumerate(["test/ours_7000", "", "train"]):
+        assert compare(tmp_path / place)["mean"]["psnr"] == psnr(seed, 9)
+
+
+def test_gsplats_target_and_render_side_by_side(tmp_path, compare, capsys):
+    names = ["val_step6999_0000", "val_step29999_0000", "train_step29999_0000"]
+    for seed, name in enumerate(names):
+        save(tmp_path / f"renders/{name}.png", np.hstack([noise(9), noise(seed)]))
+    for place in (tmp_path, tmp_path / "renders"):
+        assert compare(place)["mean"]["psnr"] == psnr(1, 9)
+    assert compare(tmp_path / f"renders/{names[0]}.png")["mean"]["psnr"] == psnr(0, 9)
+    assert main(["compare", str(save(tmp_path / "photo.png", noise(0)))]) == 1
+    assert "name a second" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "mask, flag",
+    [
+        ("masks/a.bmp.png", "masks"),
+        ("masks/a.png", "."),
+        ("mask/a_mask.png", "."),
+        ("images/a.bmp.mask.png", "images"),
+        ("one.png", "one.png"),
+    ],
+)
+@pytest.mark.parametrize("padding", ["same", "valid"])
+def test_only_what_a_mask_keeps_is_scored(tmp_path, compare, mask, flag, padding):
+    photo, render = noise(0), noise(0)
+    render[:, 16:] = 0
+    kept = np.zeros((48, 64), np.uint8)
+    kept[:, :32] = 255
+    for name, pixels in (("images/a.bmp", photo), ("renders/a.png", render), (mask, kept)):
+        save(tmp_path / name, pixels)
+    arguments = [tmp_path / "renders", tmp_path / "images", "--padding", padding]
+    assert compare(*arguments)["mean"]["ssim"] < 0.7
+    assert compare(*arguments, "--masks", tmp_path / flag)["mean"]["ssim"] == 1
+
+    save(tmp_path / "renders/a.png", noise(1))
+    scores = compare(*arguments, "--masks", tmp_path / flag)["mean"]
+    wanted = peak_signal_noise_ratio(photo[:, :16], noise(1)[:, :16])
+    assert scores["psnr"] == pytest.approx(wanted, abs=1e-4) and scores["ssim"] < 0.3
+
+
+@pytest.mark.parametrize(
+    "name, shape, words",
+    [("b", (24, 32), "no mask"), ("a", (24, 32), "hide every"), ("a", (32, 24), "24x32")],
+)
+def test_masks_that_do_not_fit(tmp_path, capsys, name, shape, words):
+    image = str(save(tmp_path / "a.png", noise(0)))
+    save(tmp_path / f"masks/{name}.png", np.zeros(shape, np.uint8))
+    assert main(["compare", image, image, "--masks", str(tmp_path)]) == 1
+    assert words in capsys.readouterr().err
+
+
+def test_one_perfect_view_counts_as_100_db(tmp_path, compare):
+    for name, seed in (("a/0", 0), ("b/0", 0), ("a/1", 1), ("b/1", 2)):
+        save(tmp_path / f"{name}.png", noise(seed))
+    assert 2 * compare(tmp_path / "a", tmp_path / "b")["mean"]["psnr"] - 100 == psnr(1, 2)
+
+
+def test_a_render_on_another_background_gets_a_hint(tmp_path, capsys):
+    photo = save(tmp_path / "photo.png", np.zeros((20, 20, 4), np.uint8))
+    render = save(tmp_path / "render.png", np.full((20, 20, 3), 255, np.uint8))
+    for flags, is_hinted in (([], True), (["--background", "white"], False)):
+        assert main(["compare", str(render), str(photo), *flags]) == 0
+        assert ("--background white" in capsys.readouterr().err) == is_hinted
+
+
+def test_no_map_is_written_among_the_images(tmp_path, capsys):
+    x, y = (save(tmp_path / side / "a.bmp", noise(0)).parent for side in "xy")
+    assert main(["compare", str(x), str(y), "--map", str(y / "maps")]) == 1
+    assert "outside" in capsys.readouterr().err and not (y / "maps").exists()

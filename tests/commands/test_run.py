@@ -168,3 +168,8 @@ def test_arguments_signals_and_the_exit_code_are_the_scripts(tmp_path):
 )
 def test_wrong_commands(arguments, words, capsys):
     assert main(["run", *arguments.split()]) == 1 and words in capsys.readouterr().err
+
+
+def test_a_mistyped_flag_gets_our_usage(capsys):
+    assert main(["run", "--compar", "train.py"]) == 1
+    assert "usage: splat-ssim run [--compare]" in capsys.readouterr().err

@@ -171,7 +171,7 @@ def test_the_plot_has_one_bar_for_each_contender():
 
 
 def test_where_we_have_no_kernel_the_torch_backend_is_timed():
-    """As on ROCm."""
+    """As on XPU."""
     assert contenders.our_backend(torch.device("meta")) == "torch"
     assert contenders.our_backend(torch.device("cpu")) == "fused"
 

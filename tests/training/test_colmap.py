@@ -252,3 +252,16 @@ def test_corruption_gives_a_clear_error_or_a_valid_scene(binary_scenes, tmp_path
             survived += 1
         path.write_bytes(whole)
     assert 0 < survived < 400
+
+
+def test_a_model_that_poses_few_of_the_photos(tmp_path, caplog):
+    write_colmap(tmp_path)
+    photo = read_capture(tmp_path).train[0].path
+    for index in range(7):
+        shutil.copy(photo, photo.with_name(f"{index}_depth.png"))
+    read_capture(tmp_path)
+    assert not caplog.text
+    for index in range(7):
+        shutil.copy(photo, photo.with_name(f"unmatched {index}.png"))
+    read_capture(tmp_path)
+    assert "only 3 of the 10 photos" in caplog.text and "overlap" in caplog.text

@@ -225,6 +225,20 @@ def test_a_model_and_photos_that_are_named_are_recorded_and_resumed(scene, tmp_p
     assert (metrics["model"], metrics["images"], metrics["steps"]) == (str(model), str(photos), 3)
 
 
+def test_compare_agrees_with_the_metrics(scene, tmp_path, capsys):
+    out = tmp_path / "out"
+    assert (
+        main(["train", "--data", str(scene), "--steps", "3", "--device", "cpu", "--out", str(out)])
+        == 0
+    )
+    capsys.readouterr()
+    assert main(["compare", str(out / "renders"), str(scene / "images"), "--json"]) == 0
+    mean = json.loads(capsys.readouterr().out)["mean"]
+    metrics = json.loads((out / "metrics.json").read_text())
+    assert mean["psnr"] == pytest.approx(metrics["psnr"], abs=0.05)
+    assert mean["ssim"] == pytest.approx(metrics["ssim"], abs=5e-3)
+
+
 def test_the_loss_is_read_only_when_it_is_logged(scene, monkeypatch):
     trainer, reads = lone_trainer(scene, steps=6000), []
     for name in ("item", "tolist", "nonzero"):

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...support.errors import UserError
-from ...support.imagefile import check_size
+from ...support.imagefile import SUFFIXES, check_size
 
 MAX_PHOTOS = 1_000_000
 MAX_COORDINATE = 1e12
 HOLD_OUT_EVERY = 8
+NOT_A_PHOTO = re.compile(r"^\.|mask|depth|normal|disp", re.IGNORECASE)  # though it lies beside one
 log = logging.getLogger(__name__)
 
 
@@ -153,3 +155,19 @@ def assemble(
     is_new = np.ones(len(points), bool)
     is_new[1:] = (points[1:, :3] != points[:-1, :3]).any(1)
     return Capture(source, train, test, points[is_new])
+
+
+def warn_if_few_are_posed(capture: Capture) -> None:
+    """A solver that fails on most photos still writes a model, which trains to a ruin."""
+    posed = {photo.path.with_suffix("") for photo in capture.train + capture.test}
+    present = set(posed)
+    for folder in {path.parent for path in posed}:
+        for path in folder.iterdir():
+            if path.suffix.lower() in SUFFIXES and not NOT_A_PHOTO.search(path.name):
+                present.add(path.with_suffix(""))
+    if 2 * len(posed) < len(present):
+        log.warning(
+            "%s has poses for only %d of the %d photos in %s. The solver has probably failed to "
+            "match the rest, for too little overlap, blur or plain surfaces. Expect a poor result",
+            *(capture.model, len(posed), len(present), capture.photo_folder),
+        )

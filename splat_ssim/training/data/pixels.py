@@ -10,10 +10,16 @@ import torch
 from torch import Tensor
 
 from ...support.errors import UserError
-from ...support.imagefile import Header, image_size, premultiplied, read_image, to_bytes
+from ...support.imagefile import (
+    Header,
+    has_proportions,
+    image_size,
+    premultiplied,
+    read_image,
+    read_mask,
+    to_bytes,
+)
 from .capture import Lens, Photo
-
-MAX_STRETCH = 0.02  # feed-forward solvers resize to a multiple of their patch: VGGT by 0.9 %
 
 
 class View(NamedTuple):
@@ -40,11 +46,8 @@ class View(NamedTuple):
 def _check_shape(path: Path, size: tuple[int, int], lens: Lens) -> None:
     """A file may be a resized copy of what the camera saw, but not a cropped or turned one."""
     width, height = size
-    rounding = lens.width + lens.height
-    if abs(width * lens.height - height * lens.width) > max(
-        rounding, MAX_STRETCH * width * lens.height
-    ):
-        turned = abs(width * lens.width - height * lens.height) <= rounding
+    if not has_proportions(size, (lens.width, lens.height)):
+        turned = has_proportions(size, (lens.height, lens.width))
         cause = "was turned (like COLMAP, we ignore EXIF orientation)" if turned else "was cropped"
         raise UserError(
             f"{path}: it is {width}x{height} and its camera is {lens.width}x{lens.height}, "
@@ -98,16 +101,6 @@ def _resized(pixels: np.ndarray, lens: Lens) -> np.ndarray:
     return cv2.resize(pixels, (lens.width, lens.height), interpolation=cv2.INTER_AREA)
 
 
-def _read_mask(path: Path, lens: Lens) -> np.ndarray:
-    """Dark or transparent is ignored, and so is any resized pixel that such a one touches."""
-    pixels = read_image(path)
-    level = pixels[..., :3].max(2).astype(np.float32)
-    if pixels.shape[2] == 4:
-        level = pixels[..., 3] * (level if np.ptp(level) else np.float32(1))
-    counts = (level > level.max() / 2) != path.name.startswith("dynamic_mask_")
-    return _resized(counts.astype(np.float32), lens) > 0.999
-
-
 def load_view(photo: Photo, lens: Lens) -> View:
     pixels = read_image(photo.path)
     if pixels.dtype != np.uint8:
@@ -116,7 +109,7 @@ def load_view(photo: Photo, lens: Lens) -> View:
         pixels = to_bytes(_resized(premultiplied(pixels), lens))
     else:
         pixels = _resized(pixels, lens)
-    mask = _read_mask(photo.mask_path, lens) if photo.mask_path else None
+    mask = read_mask(photo.mask_path, (lens.width, lens.height)) if photo.mask_path else None
     if lens.distorts:
         x, y, seen = _undistortion(lens)
         pixels = cv2.remap(pixels, x, y, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)

@@ -1,0 +1,1 @@
+"""What `splat-ssim compare` does: it finds pairs of images and their masks, and scores them."""
