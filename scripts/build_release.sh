@@ -44,8 +44,9 @@ for platform in "${platforms[@]}"; do
       processor="${platform#linux-}"
       # glibc 2.17 is the oldest that the wheels of torch 1.12.1 run on.
       build_wheel "$platform" "$processor-linux-gnu.2.17" "-Wl,--version-script=$work/exports"
-      PATH="$work/tools/bin:$PATH" quietly "$python" -m auditwheel repair --only-plat \
-        --plat "manylinux2014_$processor" --wheel-dir "$destination" "$work/$platform"/dist/*.whl
+      # auditwheel reads the tag off the libraries; it takes no name of another processor's.
+      PATH="$work/tools/bin:$PATH" quietly "$python" -m auditwheel repair --plat auto \
+        --wheel-dir "$destination" "$work/$platform"/dist/*.whl
       ;;
     win-amd64)
       build_wheel "$platform" x86_64-windows-gnu "-Wl,--out-implib,$work/unused.lib"

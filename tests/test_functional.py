@@ -127,7 +127,7 @@ def test_without_the_cpu_kernel_auto_warns_once_and_fused_raises(monkeypatch):
         for size in (12, 13):
             assert_same_loss(S.dssim, textbook_loss, *noisy_pair(size, size))
     assert len(warned) == 1
-    with pytest.raises(RuntimeError, match="GCC or Clang"):
+    with pytest.raises(RuntimeError, match="was not built; .*install"):
         S.ssim(IMAGE, IMAGE, backend="fused")
 
 

@@ -80,7 +80,7 @@ class Windows:
             stderr=subprocess.STDOUT,
         )
         output = done.stdout.decode(errors="replace")
-        print(output[-6000:], flush=True)
+        print(output, flush=True)
         done.check_returncode()
         return output
 
@@ -91,6 +91,9 @@ class Windows:
         left_out = shutil.ignore_patterns("site-packages", "__pycache__", "test", "lib-dynload")
         library = Path(os.__file__).parent
         shutil.copytree(library, self._home / "Lib", ignore=left_out, dirs_exist_ok=True)
+        # The DLL is 3.11.9's, which calls this on the class. An earlier library does not expect it.
+        with (self._home / "Lib/importlib/metadata/__init__.py").open("a") as module:
+            module.write("\nMetadataPathFinder.invalidate_caches = FastPath.__new__.cache_clear\n")
         (self._home / "DLLs").mkdir(exist_ok=True)
         with tempfile.TemporaryDirectory() as name:
             wheels = Path(name)
