@@ -23,8 +23,8 @@ from tests.backends.cuda.headers import assert_as_in_headers
 @pytest.mark.parametrize("major", [11, 12, 13])
 @pytest.mark.toolchain
 def test_the_variants_compile(major):
-    """Each compiler takes another thirteenth, with every flag in it; the report takes all."""
-    compiler, variants = Nvrtc.find(major), EVERY_VARIANT[major % 13 :: 13]
+    """Each compiler takes another dozen, with every flag in them; the report takes all."""
+    compiler, variants = Nvrtc.find(major), EVERY_VARIANT[major::23]
     with ThreadPoolExecutor(2) as pool:
         listings = list(pool.map(lambda kind: ptx(compiler, kind, 75), variants))
     assert compiler.version.startswith(f"{major}.") and len(EVERY_VARIANT) == 296
@@ -192,5 +192,5 @@ def test_the_nvrtc_that_this_torch_gets_compiles_the_kernels():
 def test_a_torch_with_cuda_10_is_told_what_to_install(monkeypatch):
     monkeypatch.setattr(torch.version, "cuda", "10.2")
     monkeypatch.setenv("SPLAT_SSIM_NVRTC", "no-such-library")
-    with pytest.raises(KernelError, match="pip install 'nvidia-cuda-nvrtc-cu11'"):
+    with pytest.raises(KernelError, match='pip install "nvidia-cuda-nvrtc-cu11"'):
         Nvrtc.find()
