@@ -34,11 +34,11 @@ inline float4 make_float4(float x, float y, float z, float w) { return {x, y, z,
 
 void __syncthreads();
 bool __syncthreads_or(bool value);
-double simt_shuffle_down(double value, int delta, int width, int wavefront);
+double simt_shuffle_down(double value, int delta, int width = 32, int wavefront = 32);
 #ifdef FOR_AMD  // wavefronts of 64; those of 32 do as NVIDIA's warps do
 template <class T> T __shfl_down(T value, int delta, int width = 64) { return simt_shuffle_down(value, delta, width, 64); }
 #else
-template <class T> T __shfl_down_sync(unsigned, T value, int delta) { return simt_shuffle_down(value, delta, 32, 32); }
+template <class T> T __shfl_down_sync(unsigned, T value, int delta) { return simt_shuffle_down(value, delta); }
 #endif
 
 struct Kernel {
