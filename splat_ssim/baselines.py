@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ._pixels import white_at_one
 from .window import gaussian
 
 
@@ -53,7 +54,7 @@ def baseline_terms(
     x: Tensor, y: Tensor, lambda_dssim: float, mask: Tensor | None, dense: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Loss, L1 and SSIM."""
-    y = y / 255 if y.dtype == torch.uint8 else y
+    y = white_at_one(y)
     l1, ssim = _mean((x - y).abs(), mask), baseline_ssim(x, y, _taps(x.device), dense, mask)
     return lambda_dssim * (1 - ssim) + (1 - lambda_dssim) * l1, l1.detach(), ssim.detach()
 

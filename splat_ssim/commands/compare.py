@@ -9,9 +9,10 @@ from pathlib import Path
 from ..scoring.layouts import in_result
 from ..scoring.masks import masks_for
 from ..scoring.pairs import Selection, matched
-from ..scoring.scores import MS_SSIM_SIDE, PERFECT_PSNR, Scorer, Scores, mean_of
+from ..scoring.scores import MS_SSIM_SIDE, Scorer, Scores, mean_of
 from ..support.errors import UserError
 from ..support.imagefile import SUFFIXES
+from ..support.psnr import PERFECT_PSNR
 
 BORDERS = {
     "same": "zeros outside the image, as in Inria's 3DGS",

@@ -10,14 +10,11 @@ from torch import Tensor
 
 from .. import functional
 from .._options import check_pair
+from .._pixels import white_at_one
 from ..window import Window, gaussian
 from ._convolutions import plane_means
 
 __all__ = ["l1_loss", "ssim"]
-
-
-def _white_at_one(image: Tensor) -> Tensor:
-    return image / 255 if image.dtype == torch.uint8 else image
 
 
 def _with_one_batch(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -33,7 +30,7 @@ def _with_one_batch(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 def _with_even_window(x: Tensor, y: Tensor, size: int) -> Tensor:
     """Each image's SSIM. Such a window has no centre, and its map has a row and a column more."""
     check_pair(x, y)
-    batches = [_white_at_one(image).reshape(-1, *image.shape[-3:]) for image in (x, y)]
+    batches = [white_at_one(image).reshape(-1, *image.shape[-3:]) for image in (x, y)]
     x, y = (F.pad(batch, [size // 2] * 4) for batch in batches)
     taps = torch.tensor(gaussian(size, 1.5), dtype=torch.float64)
     scores, _ = plane_means(x, y, 1.0, taps, K=(0.01, 0.03))
@@ -51,7 +48,7 @@ def l1_loss(network_output: Tensor, gt: Tensor) -> Tensor:
         >>> l1_loss(torch.ones(3, 4, 5), torch.zeros(3, 4, 5))
         tensor(1.)
     """
-    return (_white_at_one(network_output) - _white_at_one(gt)).abs().mean()
+    return (white_at_one(network_output) - white_at_one(gt)).abs().mean()
 
 
 def ssim(img1: Tensor, img2: Tensor, window_size: int = 11, size_average: bool = True) -> Tensor:

@@ -22,10 +22,10 @@ from ..support.imagefile import (
     read_image,
     read_mask,
 )
+from ..support.psnr import PERFECT_PSNR, psnr_of
 from .pairs import Pair, say
 
 MS_SSIM_SIDE = 176
-PERFECT_PSNR = 100.0  # what a perfect view counts for in a mean, as in our trainer
 Scores = dict[str, float]
 
 
@@ -117,7 +117,7 @@ class Scorer:
         return {
             "ssim": 1 - errors.mean(dtype=torch.float64).item(),
             "ms_ssim": ms_ssim(x, y, channel_axis=-1, mask=kept).item() if is_large else math.nan,
-            "psnr": -10 * math.log10(squared) if squared else math.inf,
+            "psnr": psnr_of(squared),
         }
 
 

@@ -23,10 +23,10 @@ def _is_wanted(name: str, path: object) -> bool:
     """torch, the native SSIMs, the user's own modules, and installed ones that mention SSIM."""
     if is_fused(name) or name == "torch":
         return True
-    is_python = isinstance(path, str) and path.endswith(".py")
-    if name.partition(".")[0] in ("splat_ssim", "torch") or not is_python:
+    if name.partition(".")[0] in ("splat_ssim", "torch"):
         return False
-    assert isinstance(path, str)
+    if not isinstance(path, str) or not path.endswith(".py"):
+        return False
     if {"site-packages", "dist-packages"}.intersection(path.split(os.sep)):
         return _mentions_ssim(path)
     return not path.startswith(_STANDARD_LIBRARY)

@@ -12,8 +12,10 @@ from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 from torch import Tensor
 
+from .._pixels import white_at_one
 from ..functional import dssim
 from ..support.imagefile import heat_map, to_bytes
+from ..support.psnr import PERFECT_PSNR, psnr_of
 from .data.views import Views
 from .gaussians import Gaussians
 from .results import write_atomically
@@ -58,14 +60,13 @@ def evaluate(
     background = None if background is None else background.to(device)
     for view, name in zip(views, render_names(views.names), strict=True):
         view = view.to(device)
-        image, target = gaussians.render(view, background)[0].clamp(0, 1), view.target(background)
-        target = target / 255 if target.dtype == torch.uint8 else target
+        image = gaussians.render(view, background)[0].clamp(0, 1)
+        target = white_at_one(view.target(background))
         errors = dssim(image, target, channel_axis=-1, mask=view.mask, reduction="none").mean(-1)
         kept = torch.ones_like(errors, dtype=torch.bool) if view.mask is None else view.mask
         if kept.any():
-            psnrs.append(
-                -10 * math.log10(max((image - target)[kept].square().mean().item(), 1e-10))
-            )
+            squared_error = (image - target)[kept].square().mean().item()
+            psnrs.append(min(psnr_of(squared_error), PERFECT_PSNR))
             ssims.append(1 - errors[kept].mean().item())
         if not pictures:
             both = torch.cat([image[0], target[0]], dim=1)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
+from .._pixels import white_at_one
 from ..profiling import LossComparison
 from ..support.errors import UserError
 from . import geometry, schedule
@@ -224,7 +225,7 @@ class Trainer:
         view, background, degree = self._inputs()
         target = view.target(background)
         # The baseline's trainers keep float targets, so their conversion is not held against it.
-        floats = target / 255 if target.dtype == torch.uint8 else target
+        floats = white_at_one(target)
         ours = target if self.config.ssim == "fused" else floats
         losses = {
             self.config.ssim: lambda image: self.loss(image, ours, view.mask)[0],

@@ -16,6 +16,7 @@ from torch import Tensor
 from ... import _torch_versions as versions
 from ..._evaluate import evaluate, request_for
 from ..._options import Goal, Options
+from ..._pixels import white_at_one
 from ...backends import dispatch
 from ...baselines import baseline_ssim
 from ...compat import fused_ssim, pytorch_msssim
@@ -80,8 +81,8 @@ def _taps(size: int, device: torch.device) -> Tensor:
 def _convolutions(
     img1: Tensor, img2: Tensor, padding: str = "same", train: bool = True, window_size: int = 11
 ) -> Tensor:
-    x, y = (image.float().reshape(-1, *image.shape[-3:]) for image in (img1, img2.detach()))
-    y = y / 255 if img2.dtype == torch.uint8 else y
+    images = img1, white_at_one(img2.detach())
+    x, y = (image.float().reshape(-1, *image.shape[-3:]) for image in images)
     return baseline_ssim(x, y, _taps(window_size, x.device), True, valid=padding == "valid")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._pixels import white_at_one
 from ...support.errors import UserError
 from ...support.imagefile import (
     Header,
@@ -39,7 +40,7 @@ class View(NamedTuple):
         """[1,H,W,3] over the background (None is black): still bytes unless that shows through."""
         if self.pixels.shape[-1] == 3 or background is None:
             return self.pixels[..., :3]
-        unit = self.pixels / 255 if self.pixels.dtype == torch.uint8 else self.pixels
+        unit = white_at_one(self.pixels)
         return unit[..., :3] + (1 - unit[..., 3:]) * background
 
 
