@@ -119,6 +119,7 @@ def _callee_for_mean_only(original: Callable[..., Any]) -> hooks.Callee:
 
 _INLINE_GLOBALS: dict[str, object] = {
     inline.SUB: operator.sub,  # native, so that an error's traceback ends in the trainer's line
+    inline.APPLY: inline.apply,
     inline.OPERANDS: hooks.Hook(inline.same_operands, _callee_for_operands),
     inline.MEAN_ONLY: hooks.Hook(inline.same_function, _callee_for_mean_only),
 }

@@ -6,8 +6,9 @@ Wherever the mean of a whole map of L1 is taken, one of two parts of that expres
     l1_loss(a, b).mean()       l1_loss    becomes    mean_only(l1_loss)
 
 Both hand back what they were given, unless they are given two images that could share a pass with
-SSIM. The rest of the expression stays as it is, with its lines. The function is compiled anew in
-memory, so no file and no bytecode cache is changed.
+SSIM. Then what they give is `Deferred`, so `torch.abs(x)` and `torch.mean(x)` around them become
+`apply(torch.abs, x)` and `apply(torch.mean, x)`. The rest of the expression stays as it is, with its
+lines. The function is compiled anew in memory, so no file and no bytecode cache is changed.
 """
 
 from __future__ import annotations
@@ -22,7 +23,8 @@ from typing import Any, Callable, Iterator
 from . import hooks
 from .names import has_l1_in
 
-SUB, OPERANDS, MEAN_ONLY = (hooks.PREFIX + name for name in ("sub", "operands", "mean_only"))
+SUB, OPERANDS = hooks.PREFIX + "sub", hooks.PREFIX + "operands"
+APPLY, MEAN_ONLY = hooks.PREFIX + "apply", hooks.PREFIX + "mean_only"
 _ABSOLUTE = ("abs", "absolute")
 
 
@@ -44,6 +46,20 @@ def same_function(function: object) -> object:
     return function
 
 
+class Deferred:
+    """Stands for a tensor that may never have to be computed."""
+
+    def given_to(self, function: Callable[[Any], object]) -> object:
+        raise NotImplementedError
+
+
+def apply(function: Callable[[Any], object], operand: object) -> object:
+    """`__torch_function__` would do the same, and make a small step a fortieth slower."""
+    if isinstance(operand, Deferred):
+        return operand.given_to(function)
+    return function(operand)
+
+
 class _Rewriter(ast.NodeTransformer):
     """Each of its two ways changes a definition, and says whether it found anything to change."""
 
@@ -52,10 +68,10 @@ class _Rewriter(ast.NodeTransformer):
         self._replacements: dict[ast.AST, ast.AST] = {}
 
     def rewrite_means(self, definition: ast.FunctionDef) -> bool:
-        for node in ast.walk(definition):
+        for node in list(ast.walk(definition)):
             operand = self._operand_of(node, ("mean",))
-            if operand is not None:
-                self._defer(operand)
+            if operand is not None and self._defer(operand):
+                _let_take_deferred(node)
         self.visit(definition)
         return bool(self._replacements)
 
@@ -71,7 +87,7 @@ class _Rewriter(ast.NodeTransformer):
             return self.generic_visit(node)
         return ast.fix_missing_locations(ast.copy_location(replacement, node))
 
-    def _defer(self, node: ast.expr) -> None:
+    def _defer(self, node: ast.expr) -> bool:
         """Notes what to replace, if the node is a map of L1."""
         node = _without_weights(node)
         within_abs = self._operand_of(node, _ABSOLUTE)
@@ -81,8 +97,12 @@ class _Rewriter(ast.NodeTransformer):
                 operands = _hook_call(OPERANDS, difference.left, difference.right)
                 starred = ast.Starred(operands, ast.Load())
                 self._replacements[difference] = ast.Call(ast.Name(SUB, ast.Load()), [starred], [])
+                _let_take_deferred(node)
+                return True
         elif isinstance(node, ast.Call) and has_l1_in(_last_name_of(node.func)):
             self._replacements[node.func] = _hook_call(MEAN_ONLY, node.func)
+            return True
+        return False
 
     def _operand_of(self, node: ast.AST, names: tuple[str, ...]) -> ast.expr | None:
         """The x of `x.name()`, `torch.name(x)` or `abs(x)`, for one of these names."""
@@ -126,6 +146,13 @@ def _without_weights(node: ast.expr) -> ast.expr:
                 has_call = any(isinstance(part, ast.Call) for part in ast.walk(weight))
                 return node if has_call else _without_weights(rest)
     return node
+
+
+def _let_take_deferred(call: Any) -> None:
+    """Changes `torch.name(x)` in place. A `Deferred` itself answers `x.name()` and `abs(x)`."""
+    if isinstance(call.func, ast.Attribute) and call.args:
+        call.args.insert(0, call.func)
+        call.func = ast.copy_location(ast.Name(APPLY, ast.Load()), call.func)
 
 
 def _hook_call(hook: str, *arguments: ast.expr) -> ast.expr:

@@ -25,7 +25,7 @@ class TorchL1:
         return self._original(*args, **kwargs) if value is None else value
 
 
-class Difference:
+class Difference(inline.Deferred):
     """x − y or its absolute value, within an expression that goes on to take the mean of that.
 
     It is computed only if that mean does not come from a shared pass.
@@ -62,16 +62,10 @@ class Difference:
     def __rmul__(self, weight: Any) -> Difference | Tensor:
         return self if _is_one(weight) else weight * self.computed()
 
-    @classmethod
-    def __torch_function__(
-        cls, function: Callable[..., Any], types: object, args: Any, kwargs: Any = None
-    ) -> object:
+    def given_to(self, function: Callable[[Any], object]) -> object:
         if function is torch.abs or function is torch.absolute:
-            return args[0].abs()
-        if function is torch.mean:
-            return args[0].mean()
-        tensors = [each.computed() if isinstance(each, cls) else each for each in args]
-        return function(*tensors, **(kwargs or {}))
+            return self.abs()
+        return self.mean() if function is torch.mean else function(self.computed())
 
 
 def _is_one(weight: object) -> bool:

@@ -153,7 +153,8 @@ def _serves_many_places(function_name: str) -> bool:
 def place_of_call() -> Hashable:
     """The trainer's instructions that led to this call, up to one outside any loss function."""
     place = []
-    frame: FrameType | None = sys._getframe(1)
+    # The two callers are always ours. Python makes an object of each frame that is looked at.
+    frame: FrameType | None = sys._getframe(3)
     while frame is not None:
         code = frame.f_code
         if not code.co_filename.startswith(_LIBRARIES):

@@ -18,6 +18,7 @@ from .route import WatchedRoute, watch
 FREE_WATCHES, CALLS_FOR_A_WATCH = 8, 100  # for each form
 MAX_UNSETTLED = 3
 MAX_ROUTES = 32
+_MONITORING = getattr(sys, "monitoring", None)
 
 
 class _Form:
@@ -38,8 +39,7 @@ def _is_being_traced() -> bool:
     trace = sys.gettrace()
     if trace is not None:
         return not str(getattr(trace, "__module__", "")).startswith("splat_ssim.")
-    monitoring = getattr(sys, "monitoring", None)
-    return monitoring is not None and bool(monitoring.get_tool(0) or monitoring.get_tool(1))
+    return _MONITORING is not None and bool(_MONITORING.get_tool(0) or _MONITORING.get_tool(1))
 
 
 class WatchingRouter(Router):
