@@ -47,12 +47,14 @@ render, target = torch.rand(1, 3, 200, 200, requires_grad=True), torch.rand(1, 3
 for step in range(30):
     torch.autograd.grad(ssim(render, target, data_range=1.0), render)
 """
+PYTEST = ["-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"]
 ROOT = Path(__file__).parent
 
 nox.options.envdir = "build/nox"
 nox.options.error_on_missing_interpreters = True
 _pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"), "versions")
 os.environ["PATH"] = os.pathsep.join([*map(str, _pyenv.glob("3.*/bin")), os.environ["PATH"]])
+os.environ["OMP_WAIT_POLICY"] = "passive"  # two workers share the cores, so no thread may spin
 
 
 @functools.lru_cache(maxsize=None)
@@ -116,11 +118,18 @@ def versions(session: nox.Session, torch: str) -> None:
     session.chdir(place)
     headers = Path(sysconfig.get_path("purelib"), "nvidia", "cu13", "include")
     session.run(
-        *["python", "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"],
-        *["-m", "not toolchain and not gpu and not rocm"],
+        *["python", *PYTEST],
+        *["-m", "not toolchain and not gpu and not rocm" + " and not slow" * (torch in IN_CI)],
         *(session.posargs or [f"tests/{name}" for name in TESTS]),
-        env={"NVIDIA_HEADERS": str(headers), "OMP_WAIT_POLICY": "passive"},
+        env={"NVIDIA_HEADERS": str(headers)},
     )
+
+
+@nox.session(venv_backend="none")
+def slow(session: nox.Session) -> None:
+    """The tests that scripts/test.sh leaves out, with the compilers that they need."""
+    install_from_debian("clang", "g++-aarch64-linux-gnu", "qemu-user")
+    session.run(sys.executable, *PYTEST, "-m", "slow", *session.posargs)
 
 
 @nox.session(venv_backend="none")
@@ -172,12 +181,12 @@ def aarch64(session: nox.Session) -> None:
 def rocm(session: nox.Session) -> None:
     """AMD's own compiler; then the launcher through HIP, and the source in wavefronts of 64."""
     install_from_debian("libamdhip64-dev", "libhiprtc-builtins5", "rocm-device-libs")
-    pytest = [sys.executable, "-m", "pytest", "-q", "-n", "2", "--dist", "worksteal"]
+    pytest = [sys.executable, *PYTEST]
     session.run(*pytest, "-m", "rocm")
     tests = ["cuda/test_launcher.py", "test_kernels.py", "test_two_terms.py", "test_clamp.py"]
     session.run(
         *pytest,
         *["-k", "test_launcher or cuda-source"],
         *[f"tests/backends/{name}" for name in [*tests, "test_far_values.py"]],
-        env={"HOST_GPU": "amd", "OMP_WAIT_POLICY": "passive"},
+        env={"HOST_GPU": "amd"},
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import re
 from typing import NamedTuple
@@ -57,10 +58,16 @@ def _resident_blocks(architecture: int, threads: int, registers: int, shared_byt
     return min(warps // (threads // 32), by_shared, max_blocks)
 
 
-def resources(compiler: Nvrtc, variant: Variant, architecture: int) -> dict[str, Resources]:
-    """Each kernel's figures, from the report of the ptxas inside NVRTC."""
+@functools.lru_cache(maxsize=16)  # a variant is counted at several sizes
+def machine_code(compiler: Nvrtc, variant: Variant, architecture: int) -> tuple[bytes, str]:
+    """The cubin, and the report of the ptxas inside NVRTC."""
     options = compiler.options(f"sm_{architecture}") + source.defines(variant)
-    _, log = compiler.compile_with_log(source.sources(variant), [*options, "--ptxas-options=-v"])
+    return compiler.compile_with_log(source.sources(variant), [*options, "--ptxas-options=-v"])
+
+
+def resources(compiler: Nvrtc, variant: Variant, architecture: int) -> dict[str, Resources]:
+    """Each kernel's figures, as ptxas reports them."""
+    _, log = machine_code(compiler, variant, architecture)
     pattern = (
         r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores"
         r".*?Used (\d+) registers([^\n]*)"

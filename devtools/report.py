@@ -27,7 +27,7 @@ from splat_ssim.backends.problem import Images, Problem, Variant
 from splat_ssim.backends.request import Request, Upstreams
 
 from . import waves
-from .compilers import ARCHITECTURES, EVERY_VARIANT, ptx, resources
+from .compilers import ARCHITECTURES, EVERY_VARIANT, machine_code, ptx, resources
 from .host import HostGpu
 from .sass import count_instructions
 from .slow_path import count_patch
@@ -155,9 +155,7 @@ def count_step(
 def count_machine_code(compiler: Nvrtc, step: Step, height: int, width: int) -> dict[str, Any]:
     """The launcher's own launches, counted in place of run. Unless settled, backward scales."""
     variant = step.variant
-    cubin = compiler.compile(
-        source.sources(variant), compiler.options("sm_89") + source.defines(variant)
-    )
+    cubin, _ = machine_code(compiler, variant, 89)
     counts, grids = [], []
 
     def launch(context: object, launches: Sequence[Launch], problem: Problem) -> None:
@@ -318,7 +316,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, help="try this many threads a block")
     parser.add_argument("--tile-height", type=int, help="try this many rows a tile")
     parser.add_argument("--nvrtc", type=int, default=13, help="the compiler's major version")
-    parser.add_argument("--every-variant", action="store_true", help="all dtypes; takes minutes")
+    parser.add_argument("--every-variant", action="store_true", help="all dtypes; takes hours")
     parser.add_argument("--json", action="store_true", help="print the counts alone, as a list")
     flags = parser.parse_args()
     if flags.threads:

@@ -8,6 +8,7 @@ image. An instruction counts for a warp if any of its lanes reaches it, predicat
 
 from __future__ import annotations
 
+import functools
 import re
 import subprocess
 import sysconfig
@@ -113,10 +114,21 @@ def _parse(text: str) -> Instruction:
     return Instruction(guard, name, flags, parts[:count], parts[count:])
 
 
-def disassemble(cubin: bytes, kernel: str) -> tuple[list[Instruction], dict[str, int]]:
+@functools.lru_cache(maxsize=8)  # each of a cubin's kernels asks for it
+def _listing(cubin: bytes) -> str:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "cubin").write_bytes(cubin)
-        text = subprocess.check_output([NVDISASM, "-c", Path(folder, "cubin")], text=True)
+        command: list[str | Path] = [
+            NVDISASM,
+            "--print-code",
+            "--no-dataflow",
+            Path(folder, "cubin"),
+        ]
+        return subprocess.check_output(command, text=True)
+
+
+def disassemble(cubin: bytes, kernel: str) -> tuple[list[Instruction], dict[str, int]]:
+    text = _listing(cubin)
     code: list[Instruction] = []
     labels = {}
     for line in text.partition(f".text.{kernel}:")[2].partition("//-----")[0].splitlines():

@@ -14,6 +14,7 @@ from splat_ssim.backends.cuda.launcher import Launch, launch
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Images, Problem, Variant
 
+from .compilers import machine_code
 from .host import HostGpu
 from .sass import Memory, count_slow_path
 
@@ -61,8 +62,7 @@ def count_patch(
     if not partials[4 * 3 :].view(torch.int32).any():  # after the three planes' sums
         return None
 
-    options = compiler.options("sm_89") + source.defines(variant)
-    cubin = compiler.compile(source.sources(variant), options)
+    cubin, _ = machine_code(compiler, variant, 89)
     words = partials.numpy().view("uint32").astype("int64")
     lost_runs = Memory(partials.data_ptr(), words)
     return SlowPath(

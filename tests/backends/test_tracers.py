@@ -8,6 +8,7 @@ import torch
 import splat_ssim as S
 from splat_ssim._torch_versions import VERSION
 from tests.images import assert_same_loss, gradient_of, needs_torch, noisy_pair, textbook_loss
+from tests.marks import slow
 
 # Before 2.4 there are no operators, and these calls are the torch backend's.
 dssim = partial(S.dssim, backend="fused" if VERSION >= (2, 4) else "auto")
@@ -78,7 +79,7 @@ def test_a_tensor_lambda_compiles_once():
 
 
 @needs_torch(2, 4)
-@pytest.mark.parametrize("name", ["ms_ssim", "photometric_loss"])
+@pytest.mark.parametrize("name", ["photometric_loss", *slow("ms_ssim")])
 def test_dynamic_shapes(name):
     torch.compiler.reset()
     eager = getattr(S, name)

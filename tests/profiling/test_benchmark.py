@@ -15,6 +15,7 @@ from splat_ssim.cli import main
 from splat_ssim.compat import fused_ssim as compat_fused_ssim
 from splat_ssim.profiling import contenders, meters, plot, report, timing
 from splat_ssim.profiling.machine import Machine
+from tests.marks import slow
 
 
 def test_benchmark_leaves_out_slow_peers_without_running_them_whole(monkeypatch):
@@ -32,7 +33,10 @@ def test_benchmark_leaves_out_slow_peers_without_running_them_whole(monkeypatch)
     assert sizes and (600, 200) not in sizes
 
 
-def test_benchmark_checks_before_it_times(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("frame_analytics", ["left out", *slow("compiled")])
+def test_benchmark_checks_before_it_times(tmp_path, monkeypatch, capsys, frame_analytics):
+    if frame_analytics == "left out":  # it builds its own kernel, which takes a minute
+        monkeypatch.setitem(sys.modules, "frame_analytics", None)
     peers = contenders._peers
     wrong = {
         "wrong border": contenders.Peer("pytorch_msssim", "same", lambda m, x, y: m.ssim(x, y, 1.0))

@@ -25,6 +25,7 @@ from splat_ssim.training.distributed import ProcessGroup
 from splat_ssim.training.losses import TrainingLoss
 from splat_ssim.training.trainer import Trainer
 from tests.images import assert_same_loss, textbook_loss
+from tests.marks import slow
 from tests.training import spheres
 from tests.training.scenes import world_to_camera, write_colmap
 
@@ -141,7 +142,7 @@ def test_opacities_are_reset(scene):
         assert (trainer.gaussians.params["opacities"].sigmoid().max() < 0.0101) == reset
 
 
-@pytest.mark.parametrize("name", ["SIGKILL", "SIGTERM", "SIGINT"])
+@pytest.mark.parametrize("name", ["SIGKILL", *slow("SIGTERM", "SIGINT")])
 def test_a_stopped_run_resumes_to_the_same_gaussians(tmp_path, name):
     (tmp_path / "sphere").mkdir()
     scene = spheres.write(tmp_path / "sphere", *spheres.around())
@@ -339,6 +340,7 @@ def test_two_ranks_agree_with_each_other_and_with_one_process(scene):
     torch.testing.assert_close(first[0], mean, atol=1e-8, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_only_rank_0_writes(scene, tmp_path):
     output = torchrun(
         ROOT / "scripts/train.py",

@@ -13,7 +13,7 @@ from splat_ssim.backends.cpu import library
 from splat_ssim.backends.request import MAP, VALID
 from tests.backends.test_kernels import check_random_cpu_calls
 
-pytestmark = pytest.mark.toolchain
+pytestmark = [pytest.mark.toolchain, pytest.mark.slow]
 
 ROOT = Path(__file__).parents[3]
 UNITS = ["cpu/loss/ssim.cpp", "cpu/runtime.cpp"]

@@ -18,13 +18,16 @@ from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Variant
 from splat_ssim.backends.request import KernelError
 from tests.backends.cuda.headers import assert_as_in_headers
+from tests.marks import slow
 
 
 @pytest.mark.parametrize("major", [11, 12, 13])
+@pytest.mark.parametrize("share", ["one", *slow("a dozen")])
 @pytest.mark.toolchain
-def test_the_variants_compile(major):
+def test_the_variants_compile(major, share):
     """Each compiler takes another dozen, with every flag in them; the report takes all."""
-    compiler, variants = Nvrtc.find(major), EVERY_VARIANT[major::23]
+    compiler, (*dozen, last) = Nvrtc.find(major), EVERY_VARIANT[major::23]
+    variants = [last] if share == "one" else dozen
     with ThreadPoolExecutor(2) as pool:
         listings = list(pool.map(lambda kind: ptx(compiler, kind, 75), variants))
     assert compiler.version.startswith(f"{major}.") and len(EVERY_VARIANT) == 296
@@ -33,25 +36,34 @@ def test_the_variants_compile(major):
         assert sizes == {str(ctypes.sizeof(problem.Problem))} and "atom." not in listing
 
 
+def assert_fits(variant, architecture):
+    kernels = resources(Nvrtc.find(13 if architecture >= 75 else 12), variant, architecture)
+    assert len(kernels) == 2 + variant.x.is_floating_point
+    for each in kernels.values():
+        assert each.stack_bytes == each.spill_bytes == 0 and each.resident_warps >= 16
+
+
+@pytest.mark.toolchain
+def test_no_spills_where_registers_are_scarcest():
+    """On sm_90, decoding bytes leaves one pass no register to spare."""
+    of_bytes = Variant(y=torch.uint8, one_pass=True, saves_signs=True)
+    assert_fits(of_bytes, 90)
+    assert_fits(of_bytes._replace(interleaved=True, clamps=True), 90)
+    assert_fits(Variant(interleaved=True, clamps=True, one_pass=True), 90)
+
+
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.toolchain
+@pytest.mark.slow
 def test_no_spills_and_enough_resident_warps(architecture):
-    compiler = Nvrtc.find(13 if architecture >= 75 else 12)
     variants = [Variant(interleaved=True, one_pass=True)]  # these three are the tightest
     variants += [Variant(y=torch.uint8, masked=True, interleaved=True)]
     variants += [Variant(interleaved=True, one_pass=True, saves_signs=True)]
-    if architecture == 90:  # where decoding bytes leaves one pass no register to spare
-        of_bytes = Variant(y=torch.uint8, one_pass=True, saves_signs=True)
-        variants += [of_bytes, of_bytes._replace(interleaved=True, clamps=True)]
-        variants += [Variant(interleaved=True, clamps=True, one_pass=True)]
     if architecture in (75, 89, 120):
         variants += [Variant(), Variant(interleaved=True), Variant(one_pass=True)]
         variants += [Variant(torch.uint8, torch.uint8, masked=True, interleaved=True)]
     for variant in variants:
-        kernels = resources(compiler, variant, architecture)
-        assert len(kernels) == 2 + variant.x.is_floating_point
-        for each in kernels.values():
-            assert each.stack_bytes == each.spill_bytes == 0 and each.resident_warps >= 16
+        assert_fits(variant, architecture)
 
 
 @pytest.mark.parametrize("architecture, start", [(86, b"\x7fELF"), (120, b"//")])

@@ -113,6 +113,7 @@ def test_a_compiled_graph_says_which_kernels_it_was_made_for(monkeypatch):
 
 
 @pytest.mark.toolchain
+@pytest.mark.slow
 def test_the_gpu_tests_are_collected_without_the_train_extra():
     program = """
 import sys, pytest

@@ -14,27 +14,37 @@ from devtools.slow_path import count_patch
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Variant
 from splat_ssim.backends.request import KernelError
+from tests.marks import slow
 
 pytestmark = pytest.mark.toolchain
 
 
-def sanitized(*edit):
+@pytest.fixture(scope="module")
+def compiler():
+    """One for all these tests, which then share its machine code."""
+    return Nvrtc.find(13)
+
+
+def sanitized(*arguments):
     libraries = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
     settings = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
-    command = [sys.executable, "-m", "tests.backends.cuda.sanitized", *edit]
+    command = [sys.executable, "-m", "tests.backends.cuda.sanitized", *arguments]
     return subprocess.run(command, env={**os.environ, **settings}, capture_output=True, text=True)
 
 
-def test_clean_under_the_sanitizers_in_every_thread_order():
-    result = sanitized()
+@pytest.mark.parametrize("case", ["planar", *slow("bytes", "masked", "map")])
+def test_clean_under_the_sanitizers_in_every_thread_order(case):
+    result = sanitized(case)
     assert (result.returncode, result.stdout) == (0, "clean\n"), result.stderr[-3000:]
 
 
+@pytest.mark.slow
 def test_the_sanitizers_catch_a_row_too_many():
-    result = sanitized("y + ROWS <= p.height - margin", "y + ROWS <= p.height - margin + 1")
+    last_rows = "y + ROWS <= p.height - margin"
+    result = sanitized("planar", last_rows, last_rows + " + 1")
     assert "heap-buffer-overflow" in result.stderr
 
 
@@ -67,7 +77,8 @@ ONE_PASS_BUGS = without_barriers(
 )
 BUGS = {name: (edit, False) for name, edit in {**SHARED_BUGS, **SAVED_MAPS_BUGS}.items()}
 BUGS.update({name: (edit, True) for name, edit in ONE_PASS_BUGS.items()})
-VARIANTS = [Variant(interleaved=a, one_pass=b) for a in (False, True) for b in (False, True)]
+PLANAR = [Variant(), Variant(one_pass=True)]
+VARIANTS = [*PLANAR, *slow(*(each._replace(interleaved=True) for each in PLANAR))]
 
 
 @pytest.mark.parametrize("bug", BUGS)
@@ -97,14 +108,14 @@ def test_costs(variant):
 
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
-def test_instructions(variant):
-    compiler, limit = Nvrtc.find(13), 350 if variant.one_pass else 390
+def test_instructions(compiler, variant):
+    limit = 350 if variant.one_pass else 390
     assert 200 < count_machine_code(compiler, Step(variant), 1080, 1920)["instructions"] <= limit
     if variant.one_pass:
         assert count_machine_code(compiler, Step(variant), 800, 800)["instructions"] <= 430
 
 
-@pytest.mark.parametrize("interleaved", [False, True])
+@pytest.mark.parametrize("interleaved", [False, *slow(True)])
 def test_the_costs_of_two_terms(interleaved):
     step = count_step(
         Step(Variant(interleaved=interleaved, one_pass=True, saves_signs=True)), 48, 144
@@ -116,16 +127,15 @@ def test_the_costs_of_two_terms(interleaved):
     "kernel, interleaved, limit",
     [
         ("swapped", False, 350),
-        ("swapped", True, 360),
         ("clamped", False, 360),
-        ("clamped", True, 360),
+        *slow(("swapped", True, 360), ("clamped", True, 360)),
     ],
 )
-def test_a_settled_step_has_no_second_pass(kernel, interleaved, limit):
+def test_a_settled_step_has_no_second_pass(compiler, kernel, interleaved, limit):
     step = KERNELS[kernel]
     step = step._replace(variant=step.variant._replace(interleaved=interleaved))
     assert 12 <= count_step(step, 48, 144)["bytes"] < 12.1
-    assert 200 < count_machine_code(Nvrtc.find(13), step, 1080, 1920)["instructions"] <= limit
+    assert 200 < count_machine_code(compiler, step, 1080, 1920)["instructions"] <= limit
 
 
 def test_the_counters_see_bank_conflicts():
@@ -133,10 +143,12 @@ def test_the_counters_see_bank_conflicts():
     assert count_step(Step(Variant()), 24, 112, edit=unpadded)["conflicts"] > 0.1
 
 
-@pytest.mark.parametrize("interleaved, height, limit", [(False, 120, 20_197), (True, 136, 45_180)])
-def test_the_float64_paths_cost_follows_the_pixels(interleaved, height, limit):
+@pytest.mark.parametrize(
+    "interleaved, height, limit", [(False, 120, 20_197), *slow((True, 136, 45_180))]
+)
+def test_the_float64_paths_cost_follows_the_pixels(compiler, interleaved, height, limit):
     """The limits are a tenth of what redoing such a tile whole, a row at a time, takes."""
-    compiler, variant = Nvrtc.find(13), Variant(interleaved=interleaved, one_pass=True)
+    variant = Variant(interleaved=interleaved, one_pass=True)
     assert count_patch(compiler, variant, height, 2, in_target=True) is None
     assert count_patch(compiler, variant, height, 2, in_target=False) is None
     worst = count_patch(compiler, variant, height, 300, in_target=False)
