@@ -6,9 +6,9 @@ Wherever the mean of a whole map of L1 is taken, one of two parts of that expres
     l1_loss(a, b).mean()       l1_loss    becomes    mean_only(l1_loss)
 
 Both hand back what they were given, unless they are given two images that could share a pass with
-SSIM. Then what they give is `Deferred`, so `torch.abs(x)` and `torch.mean(x)` around them become
-`apply(torch.abs, x)` and `apply(torch.mean, x)`. The rest of the expression stays as it is, with its
-lines. The function is compiled anew in memory, so no file and no bytecode cache is changed.
+SSIM. What they give then is `Deferred`, so a `torch.abs(x)` or `torch.mean(x)` around them becomes
+`apply(torch.abs, x)` or the like. The rest of the expression stays as it is, with its lines. The
+function is compiled anew in memory, so no file and no bytecode cache is changed.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ class Deferred:
 
 
 def apply(function: Callable[[Any], object], operand: object) -> object:
-    """`__torch_function__` would do the same, and make a small step a fortieth slower."""
+    """`__torch_function__` would do the same, and make a small step a fiftieth slower."""
     if isinstance(operand, Deferred):
         return operand.given_to(function)
     return function(operand)

@@ -34,7 +34,7 @@ class Report:
         self.logdir: str | None = None
         self.finish_comparison: Callable[[], str] | None = None  # set at the first timed call
         self.calls: collections.Counter[str] = collections.Counter()
-        self._calls_with_gradient: collections.Counter[str] = collections.Counter()
+        self._calls_with_gradient: dict[str, int] = collections.defaultdict(int)
         self._thread = _Thread()
         self._said: set[str] = set()
         self._has_swapped = False

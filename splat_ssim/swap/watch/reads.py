@@ -50,17 +50,25 @@ _CHANGING_METHODS = names(
 
 
 class Guard(NamedTuple):
-    """`read()` gave `value` when the call was watched."""
+    """`read(*arguments)` gave `value` when the call was watched.
 
-    read: Callable[[], object]
+    A partial for each would make a small step a fiftieth slower.
+    """
+
+    read: Callable[..., object]
+    arguments: tuple[object, ...]
     value: object
     name: str
+
+    @staticmethod
+    def of(name: str, read: Callable[..., object], *arguments: object) -> Guard:
+        return Guard(read, arguments, read(*arguments), name)
 
 
 def first_changed(guards: Iterable[Guard]) -> str | None:
     """The name of a value that is no longer what it was; None if all are."""
-    for read, value, name in guards:
-        now = read()
+    for read, arguments, value, name in guards:
+        now = read(*arguments)
         if now is not value and not (type(now) is type(value) and is_plain(now) and now == value):
             return name
     return None
@@ -103,15 +111,15 @@ class Reads:
         """Of those that someone has set on it. Reading torch's own is recorded."""
         return not self._mentions.attributes.isdisjoint(vars(tensor))
 
-    def _guard(self, read: Callable[[], object], name: str) -> None:
-        value = read()
-        self.guards.append(Guard(read, value, name))
-        self._visit(value, name)
+    def _guard(self, name: str, read: Callable[..., object], *arguments: object) -> None:
+        guard = Guard.of(name, read, *arguments)
+        self.guards.append(guard)
+        self._visit(guard.value, name)
 
     def _guard_item(self, holder: Mapping[Any, object], key: object, name: str) -> None:
         if (id(holder), key) not in self._guarded:
             self._guarded.add((id(holder), key))
-            self._guard(functools.partial(holder.get, key, _ABSENT), name)
+            self._guard(name, type(holder).get, holder, key, _ABSENT)
 
     def _visit(self, value: object, name: str) -> None:
         if value is _ABSENT or is_plain(value) or id(value) in self._visited:
@@ -175,13 +183,12 @@ class Reads:
             return
         self._functions_found.add(id(code))
         # A notebook's autoreload gives a function new code in place.
-        read_code = functools.partial(getattr, function, "__code__")
-        self.guards.append(Guard(read_code, code, name))
+        self.guards.append(Guard.of(name, getattr, function, "__code__"))
         for defaults in ("__defaults__", "__kwdefaults__"):
             if getattr(function, defaults):
-                self._guard(functools.partial(getattr, function, defaults), f"{name}'s defaults")
+                self._guard(f"{name}'s defaults", getattr, function, defaults)
         for variable, cell in zip(code.co_freevars, function.__closure__ or ()):
-            self._guard(functools.partial(_contents_of, cell), variable)
+            self._guard(variable, _contents_of, cell)
 
     def _check_native_function(self, function: types.BuiltinFunctionType, name: str) -> None:
         if id(function) in _PURE or function.__module__ == "math" or _is_operator(function):
@@ -206,8 +213,7 @@ class Reads:
             if not _is_native(base):
                 attributes.update(self._mentions.attributes.intersection(vars(base)))
                 for attribute in sorted(attributes):
-                    read = functools.partial(vars(base).get, attribute, _ABSENT)
-                    self._guard(read, f"{name}.{attribute}")
+                    self._guard(f"{name}.{attribute}", vars(base).get, attribute, _ABSENT)
             elif base not in _TRANSPARENT and base.__module__ != "typing":
                 self._refuse_unseen(name)
 
@@ -235,8 +241,7 @@ class Reads:
         for attribute in sorted(self._mentions.attributes):
             inherited = _class_attribute(cls, attribute)
             if isinstance(inherited, types.MemberDescriptorType):  # one of `__slots__`
-                read = functools.partial(getattr, value, attribute, _ABSENT)
-                self._guard(read, f"{name}.{attribute}")
+                self._guard(f"{name}.{attribute}", getattr, value, attribute, _ABSENT)
             elif attributes is not None and (attribute in attributes or inherited is not _ABSENT):
                 self._guard_item(attributes, attribute, f"{name}.{attribute}")
         if isinstance(value, torch.nn.Module):
@@ -254,15 +259,13 @@ class Reads:
         may_change = self._mentions.changes_items or self._mentions.attributes & _CHANGING_METHODS
         if may_change and not name.endswith("_hooks"):  # calling an nn.Module only reads its hooks
             raise Unsettled(f"it may store something in `{name}`")
-        self.guards.append(Guard(functools.partial(len, container), len(container), name))
+        self.guards.append(Guard.of(name, len, container))
         if isinstance(container, dict):
             for key in list(container):
-                self._guard(
-                    functools.partial(dict.get, container, key, _ABSENT), f"{name}[{key!r}]"
-                )
+                self._guard(f"{name}[{key!r}]", dict.get, container, key, _ABSENT)
         else:
             for index in range(len(container)):
-                self._guard(functools.partial(_item_at, container, index), f"{name}[{index}]")
+                self._guard(f"{name}[{index}]", _item_at, container, index)
 
     def _check_all_code_was_found(self) -> None:
         """Code that ran, and that the search never met, may have read what nothing guards."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, Callable, NamedTuple, Sequence
 
 import torch
@@ -179,12 +178,11 @@ def _guarded(
     route = WatchedRoute(program, guards, _description_of(formulas[0]))
     route.objects = call.objects()
     for tensor, name in reads.tensors:
-        guards.append(Guard(functools.partial(_is_of_kind, tensor, _kind_of(tensor)), True, name))
+        guards.append(Guard.of(name, _is_of_kind, tensor, _kind_of(tensor)))
         if address_of_storage(tensor) in proof_storages:
             route.outside_tensors.append((tensor, KnownValues(tensor, f"`{name}`")))
         elif id(tensor) not in live_tensors:  # `torch.Tensor(...)` may have read it, unseen
-            read_writes = functools.partial(versions.writes_to, tensor)
-            guards.append(Guard(read_writes, read_writes(), name))
+            guards.append(Guard.of(name, versions.writes_to, tensor))
     for node in in_proofs:
         if node.position is not None and node.value is not None:
             route.tensor_arguments[node.position] = KnownValues(node.value, "its window")
