@@ -24,13 +24,19 @@ class Lookahead {
     wrap = blocks - lead - LANES / 2, jump = LANES * pitch - blocks * block_bytes;
   }
 
-  INLINE void step(unsigned block) const {
+  // Called four times a step, with arithmetic between. A processor has room for only a dozen misses, so
+  // AVX-512's sixteen come in parts, which saves 6 % of the time. Narrower vectors would lose by it.
+  INLINE void step(unsigned block, int part) const {
+    if (part >= PARTS) return;
     const std::uintptr_t from = first + block % LANES * pitch + block * block_bytes + ((int)block < wrap ? 0 : jump);
-    if (run == LANES * sizeof(Floats)) return prefetch<LANES, OUTER_CACHE>((const void*)from);  // float32: no loop
-    for (int i = 0; i < run; i += CACHE_LINE) __builtin_prefetch((const void*)(from + i), 0, OUTER_CACHE);
+    if (run == LANES * sizeof(Floats))  // float32: no loop
+      return prefetch<LANES / PARTS, OUTER_CACHE>((const Floats*)from + part * (LANES / PARTS));
+    for (int i = part * CACHE_LINE; i < run; i += PARTS * CACHE_LINE)
+      __builtin_prefetch((const void*)(from + i), 0, OUTER_CACHE);
   }
 
  private:
+  static constexpr int PARTS = LANES == 16 ? 4 : 1;
   static constexpr int LEAD = 2;  // the fewest blocks between a pixel's prefetch and its use
 
   std::uintptr_t first = 0;

@@ -4,7 +4,8 @@
 // The result does not depend on the threads. They decide only where tiles begin and end, and each
 // sweep's sums have a slot of their own that is added in a fixed order.
 #include <algorithm>
-#include <optional>
+#include <new>
+#include <type_traits>
 #include <vector>
 
 #include "redo.h"
@@ -69,6 +70,12 @@ Plane describe_plane(const Problem& p, const Sums* groups, int b, int c) {
   return plane;
 }
 
+// Memory for a T. GCC fills a std::optional with zeros, which for the sweeps took 2 % of the time.
+template <class T> struct Room {
+  static_assert(std::is_trivially_destructible<T>::value);
+  alignas(T) char bytes[sizeof(T)];
+};
+
 // The tile's rows are blocks of LANES pixel rows, and it runs for as long as they can be claimed.
 template <bool MASKED, bool BACKWARD>
 void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile tile, Schedule& schedule, int worker,
@@ -97,8 +104,10 @@ void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile t
   const int turn = count > 1 ? TURN / LANES : blocks;
   for (int row = first_read; row < tile.begin || schedule.claim(worker); ++row) {
     const Depth depth = row < first_mapped ? INPUTS : row < tile.begin ? MAPS : GRADIENT;
-    std::optional<Sweep<MASKED, BACKWARD>> sweep[MAX_GROUP];
-    for (int i = 0; i < count; ++i) sweep[i].emplace(p, strip, planes[i], windows[i], lost, row * LANES);
+    Room<Sweep<MASKED, BACKWARD>> rooms[MAX_GROUP];
+    Sweep<MASKED, BACKWARD>* sweep[MAX_GROUP];
+    for (int i = 0; i < count; ++i)
+      sweep[i] = new (rooms[i].bytes) Sweep<MASKED, BACKWARD>(p, strip, planes[i], windows[i], lost, row * LANES);
     for (int block = 0; block < blocks; block += turn)
       for (int i = 0; i < count; ++i) sweep[i]->run(depth, block, std::min(block + turn, blocks));
     for (int i = 0; i < count; ++i) {

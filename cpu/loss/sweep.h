@@ -64,28 +64,23 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     }
   }
 
-  // Blocks are counted from the left margin. The prefetches are spread between the stages, or they
+  // Blocks are counted from the left margin. The prefetches are spread between the blurs, or they
   // would wait for one another.
   NOINLINE void run(Depth depth, int first_block, int end_block) {
     for (int j = first_block; j < end_block; ++j) {
       if (p.clamps) read_inputs<true>(j);
       else read_inputs<false>(j);
-      next_x.step(j);
       UNROLL for (const auto& input : windows.inputs) prefetch<HALO>(input.at(j + 1));
-      if (depth != INPUTS) {
-        if (!BACKWARD && owns(j) && top >= 0) add_l1(j);
-        if (MASKED && p.mask.format != BOOL) blur_inputs<MASKED>(j);
-        else blur_inputs<false>(j);  // hidden pixels are 0 already
-      }
-      next_y.step(j);
-      if (MASKED) next_mask.step(j);
-      if (depth == INPUTS || j < 2 * LAG) continue;
+      if (depth == INPUTS) continue;
+      if (!BACKWARD && owns(j) && top >= 0) add_l1(j);
+      if (MASKED && p.mask.format != BOOL) blur_inputs<MASKED>(j);
+      else blur_inputs<false>(j);  // hidden pixels are 0 already
+      if (j < 2 * LAG) continue;
       if (is_plain(j - LAG)) make_maps<true>(j - LAG);
-      else next_map.step(j), make_other_maps(j - LAG);
+      else make_other_maps(j - LAG);
       if (!BACKWARD || j < 4 * LAG) continue;
       UNROLL for (const auto& map : windows.maps) prefetch<HALO>(map.at(j - 2 * LAG + 1));
       blur_maps(j - 2 * LAG);
-      next_gradient.step(j);
       if (depth != GRADIENT) continue;
       if (p.two_terms) finish_gradient_with_signs(j - 2 * LAG);
       else finish_gradient<false>(j - 2 * LAG);
@@ -159,13 +154,21 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     l1_sum += lane_numbers() < p.width - left_of(j) ? sum : Floats{};
   }
 
+  INLINE void fetch_inputs(int j, int part) const {
+    next_x.step(j, part);
+    next_y.step(j, part);
+    if (MASKED) next_mask.step(j, part);
+  }
+
   template <bool WEIGHTED> INLINE void blur_inputs(int j) {
     const Floats* m = mask_window(j);
     auto& to = moments[j & (RING - 1)];
     for (int which = 0; which < 2; ++which) {
       const Floats* f = windows.inputs[which].at(j);
       const auto weighted = [&](int i) INLINED { return WEIGHTED ? m[i] * f[i] : f[i]; };
+      fetch_inputs(j, 2 * which);
       blur_and_turn(p.window, weighted, to[which]);
+      fetch_inputs(j, 2 * which + 1);
       blur_and_turn(p.window, [&](int i) INLINED { return weighted(i) * f[i]; }, to[2 + which]);
     }
     if constexpr (MASKED) {
@@ -176,8 +179,10 @@ template <bool MASKED, bool BACKWARD> class Sweep {
 
   template <bool PLAIN> INLINE void make_maps(int j) {
     Floats blurred[5][LANES], values[LANES], upstream_weights[LANES];
-    for (int which = 0; which < 4 + MASKED; ++which)
+    for (int which = 0; which < 4 + MASKED; ++which) {
+      if (!PLAIN) next_map.step(j + LAG, which);
       blur_block(p.window, across(moments, j, which), [&](int i, Floats v) INLINED { blurred[which][i] = v; });
+    }
 
     const int left = left_of(j);
     const bool is_map = !PLAIN && p.reduction == MAP;
@@ -237,7 +242,11 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   }
 
   INLINE void blur_maps(int j) {
-    for (int which = 0; which < 3; ++which) blur_and_turn(p.window, across(maps, j, which), windows.maps[which].at(j) + HALO);
+    for (int which = 0; which < 3; ++which) {
+      next_gradient.step(j + 2 * LAG, which);
+      blur_and_turn(p.window, across(maps, j, which), windows.maps[which].at(j) + HALO);
+    }
+    next_gradient.step(j + 2 * LAG, 3);
   }
 
   NOINLINE void finish_gradient_with_signs(int j) { finish_gradient<true>(j); }
