@@ -22,13 +22,14 @@ struct EvenLanes {
   static constexpr int lane(int i) { return 2 * i; }
 };
 
-// LANES pixels at a stride. Reads up to, but not including, the pixel after them.
-template <int STRIDE, class T> INLINE Bits gather(const T* from) {
+// LANES pixels at a stride, or with a stride of 3 one channel of them. Reads up to, but not including,
+// the pixel after them.
+template <int STRIDE, int CHANNEL, class T> INLINE Bits gather(const T* from) {
   const auto part = [&](int i) INLINED { return widen(from + i * LANES); };
   if constexpr (STRIDE == 1) {
     return part(0);
   } else if constexpr (STRIDE == 3) {
-    return channel_of<0>(part(0), part(1), part(2));
+    return channel_of<CHANNEL>(part(0), part(1), part(2));
   } else {
     return shuffle<EvenLanes>(shuffle<EvenLanes>(part(0), part(1)), shuffle<EvenLanes>(part(2), part(3)));
   }
@@ -46,15 +47,16 @@ class BlockReader {
               float outside, float byte_divisor, Staging* staging = nullptr)
       : stride(image.column), pitch(image.row), width(width), padding(padding), channel(c), outside(outside),
         byte_divisor(byte_divisor) {
+    const int within_pixel = is_rgb(image) ? c : 0;
     const bool inside = top >= 0 && top + LANES <= height;
     direct = inside && image.format == FLOAT32 && stride == 1;
     staged = inside && is_rgb(image) ? staging : nullptr;
     switch (image.format) {
-      case FLOAT32: choose<FLOAT32>(); break;
-      case FLOAT16: choose<FLOAT16>(); break;
-      case BFLOAT16: choose<BFLOAT16>(); break;
-      case UINT8: choose<UINT8>(); break;
-      default: choose<BOOL>();
+      case FLOAT32: choose<FLOAT32>(within_pixel); break;
+      case FLOAT16: choose<FLOAT16>(within_pixel); break;
+      case BFLOAT16: choose<BFLOAT16>(within_pixel); break;
+      case UINT8: choose<UINT8>(within_pixel); break;
+      default: choose<BOOL>(within_pixel);
     }
     for (int i = 0; i < LANES; ++i) {
       const int row = source(top + i, height, padding);
@@ -85,19 +87,22 @@ class BlockReader {
  private:
   using Read = void (*)(const BlockReader&, int, Floats*);
 
-  template <int FORMAT> void choose() {
+  template <int FORMAT> void choose(int within_pixel) {
     read_anywhere = read_pixels<FORMAT>, read_channels = split<FORMAT>;
-    read_inside = stride == 1   ? read_vectors<FORMAT, 1>
-                  : stride == 3 ? read_vectors<FORMAT, 3>
-                  : stride == 4 ? read_vectors<FORMAT, 4>
-                                : read_anywhere;
+    read_inside = within_pixel == 1   ? read_vectors<FORMAT, 3, 1>
+                  : within_pixel == 2 ? read_vectors<FORMAT, 3, 2>
+                  : stride == 1       ? read_vectors<FORMAT, 1>
+                  : stride == 3       ? read_vectors<FORMAT, 3>
+                  : stride == 4       ? read_vectors<FORMAT, 4>
+                                      : read_anywhere;
   }
 
-  template <int FORMAT, int STRIDE>
+  // An RGB image's loads start at a pixel, whatever the channel, so that they straddle no cache lines.
+  template <int FORMAT, int STRIDE, int CHANNEL = 0>
   static void read_vectors(const BlockReader& r, int left, Floats* __restrict to) {
     UNROLL for (int i = 0; i < LANES; ++i) {
-      const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i];
-      to[i] = decode<FORMAT, Floats>(gather<STRIDE>(row + (i64)left * STRIDE), r.byte_divisor);
+      const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i] - CHANNEL;
+      to[i] = decode<FORMAT, Floats>(gather<STRIDE, CHANNEL>(row + (i64)left * STRIDE), r.byte_divisor);
     }
   }
 

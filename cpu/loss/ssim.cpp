@@ -29,7 +29,7 @@ struct Tiling {
   int group, groups, strip_blocks, strips, row_blocks;
 
   explicit Tiling(const Problem& p) {
-    group = is_interleaved(p.x) || is_interleaved(p.y) ? std::min(p.channels, MAX_GROUP) : 1;
+    group = takes_turns(p) ? std::min(p.channels, MAX_GROUP) : 1;
     groups = ceil_div(p.channels, group);
     const int blocks = ceil_div(p.width, LANES);
     strip_blocks = ceil_div(blocks, ceil_div(p.width, group > 1 ? SHARED_STRIP : STRIP));

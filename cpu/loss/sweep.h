@@ -42,8 +42,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
                          outside, p.byte_divisor, staging);
     };
     const auto ahead_of = [&](const Image& image, int first_row, int first_block) {
-      return Lookahead(image, plane.image, plane.channel, p.channels, first_row, left_of(first_block),
-                       strip.blocks + 2 * MARGIN);
+      return Lookahead(p, image, plane.image, plane.channel, first_row, left_of(first_block), strip.blocks + 2 * MARGIN);
     };
     x = reader(p.x, 0, strip.x), next_x = ahead_of(p.x, top + HALO, 0);
     y = reader(p.y, 0, strip.y), next_y = ahead_of(p.y, top + HALO, 0);
@@ -155,9 +154,9 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   }
 
   INLINE void fetch_inputs(int j, int part) const {
-    next_x.step(j, part);
-    next_y.step(j, part);
-    if (MASKED) next_mask.step(j, part);
+    next_x.eighth(j, part);
+    next_y.eighth(j, part);
+    if (MASKED) next_mask.eighth(j, part);
   }
 
   template <bool WEIGHTED> INLINE void blur_inputs(int j) {
@@ -180,7 +179,8 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   template <bool PLAIN> INLINE void make_maps(int j) {
     Floats blurred[5][LANES], values[LANES], upstream_weights[LANES];
     for (int which = 0; which < 4 + MASKED; ++which) {
-      if (!PLAIN) next_map.step(j + LAG, which);
+      fetch_inputs(j + LAG, 4 + which);
+      if (!PLAIN) next_map.quarter(j + LAG, which);
       blur_block(p.window, across(moments, j, which), [&](int i, Floats v) INLINED { blurred[which][i] = v; });
     }
 
@@ -243,10 +243,10 @@ template <bool MASKED, bool BACKWARD> class Sweep {
 
   INLINE void blur_maps(int j) {
     for (int which = 0; which < 3; ++which) {
-      next_gradient.step(j + 2 * LAG, which);
+      next_gradient.quarter(j + 2 * LAG, which);
       blur_and_turn(p.window, across(maps, j, which), windows.maps[which].at(j) + HALO);
     }
-    next_gradient.step(j + 2 * LAG, 3);
+    next_gradient.quarter(j + 2 * LAG, 3);
   }
 
   NOINLINE void finish_gradient_with_signs(int j) { finish_gradient<true>(j); }
