@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from splat_ssim.swap.report import KERNEL, THEIRS, report
-from tests.images import assert_same_loss, noisy_pair, textbook_loss
+from tests.images import assert_same_loss, needs_torch, noisy_pair, textbook_loss
 from tests.swap.conftest import assert_as_before, pair
 
 FORK = """
@@ -198,3 +198,11 @@ def test_one_that_imports_no_kernel_on_this_machine(user_module, said, monkeypat
     assert "no kernel for this machine" in said()[0]
     assert_same_loss(fork.added, score, *noisy_pair(20, 30))
     assert fork.fused_ssim3d(volume, volume) == 1
+
+
+@needs_torch(2, 4)
+def test_a_stand_in_that_is_only_ever_compiled_still_says_that_it_is_ours(user_module, said):
+    source = "from fused_ssim import fused_ssim\ndef loss(a, b): return fused_ssim(a, b)"
+    compiled = torch.compile(user_module(source).loss, fullgraph=True, backend="aot_eager")
+    assert_same_loss(compiled, score, *noisy_pair(20, 30))
+    assert said()[-1].endswith("fused_ssim.fused_ssim is ours.")

@@ -118,6 +118,12 @@ class _FussimModule(pytorch_msssim.SSIM):
         return sys.modules["fussim"].ssim(X, Y, *settings)
 
 
+@versions.constant_under_compile  # so it runs while the call is compiled, and breaks no graph
+def _announce(line: str) -> None:
+    report.note_swap()
+    report.say(line)
+
+
 def _counted(
     module: str, name: str, ours: Callable[..., Any], baseline: Callable[..., Any] | None = None
 ) -> Callable[..., Any]:
@@ -138,10 +144,9 @@ def _counted(
 
     @functools.wraps(ours)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
+        _announce(announcement)
         if versions.is_compiling():
             return ours(*args, **kwargs)
-        report.note_swap()
-        report.say(announcement)
         call = Call(args, kwargs)
         return run_ours(call) if baseline is None else timing.in_turn(call, run_ours, run_baseline)
 
