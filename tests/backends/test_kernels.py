@@ -313,7 +313,12 @@ def test_cpu_tiles_join_up(layout, size, threads):
     threads(4)
     x, y = (laid_out(torch.rand(1, 3, *size), layout) for _ in range(2))
     options = {"lambda_dssim": 0.5, "mask": torch.rand(1, 1, *size), "padding": "reflect"}
-    assert_same_loss(partial(fused_loss, **options), partial(textbook_loss, **options), x, y)
+
+    def textbook(x, y):
+        threads(1)  # its large products crawl on more threads than cores
+        return textbook_loss(x, y, **options)
+
+    assert_same_loss(partial(fused_loss, **options), textbook, x, y)
 
 
 def test_a_loss_scale_reaches_a_float16_gradient_before_it_underflows(device):
