@@ -32,7 +32,7 @@ ENVIRONMENTS = [
     ("3.13", "2.7.1"),
     ("3.11", "newest"),
 ]
-IN_CI = ("1.12.1", "2.5.1")
+WITH_MORE_PEERS = ("1.12.1", "2.5.1")  # the two that .ci/run takes
 FROM_SOURCE = ("1.13.1", "2.1.2", "2.4.1")  # the others install the one wheel of a release
 TESTS = ["backends", "swap", "profiling", "commands/test_run.py", "commands/test_doctor.py"]
 TESTS += ["test_functional.py", "test_multiscale.py", "test_public_surface.py", "compat"]
@@ -95,15 +95,12 @@ def install_the_package(session: nox.Session, torch: str) -> None:
 @nox.session(venv_backend="venv")  # virtualenv has dropped the old Pythons
 @nox.parametrize(
     "python, torch",
-    [
-        nox.param(python, torch, id=f"{python}-{torch}", tags=["ci"] * (torch in IN_CI))
-        for python, torch in ENVIRONMENTS
-    ],
+    [nox.param(python, torch, id=f"{python}-{torch}") for python, torch in ENVIRONMENTS],
 )
 def versions(session: nox.Session, torch: str) -> None:
     numpy = "numpy<2" if torch < "2.3" else "numpy"
     tools = ["pytest", "pytest-xdist", "hypothesis", "scikit-image", "pytorch-msssim==1.0.0"]
-    if torch in IN_CI:
+    if torch in WITH_MORE_PEERS:
         tools += ["cloudpickle", "tensorboard", "torchmetrics", "tqdm"]
     tools += ["nvidia-cuda-nvrtc-cu11==11.7.99"] * (torch == "1.12.1")  # as our warning advises
     session.env["PYTHONDONTWRITEBYTECODE"] = ""  # Python compiles what it needs, in place of pip
@@ -119,7 +116,7 @@ def versions(session: nox.Session, torch: str) -> None:
     headers = Path(sysconfig.get_path("purelib"), "nvidia", "cu13", "include")
     session.run(
         *["python", *PYTEST],
-        *["-m", "not toolchain and not gpu and not rocm" + " and not slow" * (torch in IN_CI)],
+        *["-m", "not toolchain and not gpu and not rocm"],
         *(session.posargs or [f"tests/{name}" for name in TESTS]),
         env={"NVIDIA_HEADERS": str(headers)},
     )

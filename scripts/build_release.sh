@@ -11,9 +11,11 @@ cd "$(dirname "$0")/.."
 
 work="$(mktemp -d)"
 trap 'rm -rf "$work"' EXIT
-"${PYTHON:-python3}" -m venv "$work/tools"
-python="$work/tools/bin/python"
-"$python" -m pip install --quiet auditwheel==6.8.2 build patchelf setuptools wheel ziglang==0.17.1
+# The tools keep one place, since zig builds its C++ library anew, for minutes, when its path changes.
+tools="$PWD/build/release-tools"
+python="$tools/bin/python"
+"$python" -m pip --version >/dev/null 2>&1 || "${PYTHON:-python3}" -m venv --clear "$tools"
+"$python" -m pip install --quiet --no-compile auditwheel==6.8.2 build patchelf setuptools wheel ziglang==0.17.1
 
 quietly() { "$@" >"$work/log" 2>&1 || { cat "$work/log" >&2; exit 1; }; }
 
@@ -45,7 +47,7 @@ for platform in "${platforms[@]}"; do
       # glibc 2.17 is the oldest that the wheels of torch 1.12.1 run on.
       build_wheel "$platform" "$processor-linux-gnu.2.17" "-Wl,--version-script=$work/exports"
       # auditwheel reads the tag off the libraries; it takes no name of another processor's.
-      PATH="$work/tools/bin:$PATH" quietly "$python" -m auditwheel repair --plat auto \
+      PATH="$tools/bin:$PATH" quietly "$python" -m auditwheel repair --plat auto \
         --wheel-dir "$destination" "$work/$platform"/dist/*.whl
       ;;
     win-amd64)
