@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).parent.parent
 LEFT_OUT = shutil.ignore_patterns(".*", "build", "results", "*.so", "*.egg-info", "__pycache__")
 
@@ -32,7 +34,6 @@ def run_installed(tmp_path, *arguments):
     return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
 
 
-@pytest.mark.slow
 def test_the_wheel_trains_the_demo(tmp_path):
     """Built by a compiler that knows no AVX, which leaves the baseline and is quick."""
     compiler = tmp_path / "compiler"

@@ -61,6 +61,7 @@ def test_compiles_into_one_graph_for_any_size(device):
     assert len(graphs) <= 2 and all("splat_ssim.loss" in code for code in graphs)
 
 
+@pytest.mark.slow
 def test_inductor():
     torch.compiler.reset()
     compiled = torch.compile(S.PhotometricLoss(backend="fused"), fullgraph=True)

@@ -10,6 +10,7 @@ import pytest
 
 from splat_ssim.cli import main
 from splat_ssim.commands import run
+from tests.marks import slow
 from tests.swap.conftest import CONVOLUTIONS
 
 RUN = [sys.executable, "-m", "splat_ssim", "run"]
@@ -67,7 +68,7 @@ def test_a_command_on_the_path_whose_spawned_worker_trains(tmp_path, unswapped):
     assert numbers == unswapped and "29 on our kernel" in said and "nothing" not in said
 
 
-@pytest.mark.parametrize("first", [True, False], ids=["first", "after the imports"])
+@pytest.mark.parametrize("first", [True, *slow(False)], ids=["first", "after the imports"])
 def test_install(tmp_path, unswapped, first):
     (tmp_path / "utils").mkdir()
     (tmp_path / "utils/loss_utils.py").write_text(OWN)
@@ -90,7 +91,7 @@ def test_with_no_ssim_of_its_own_the_baseline_is_the_convolutions(tmp_path, unsw
     "loop",
     [
         "for _ in range(2): ssim(*torch.rand(2, 3, 20, 20, requires_grad=True)).backward()",
-        "for _ in range(200): pass",
+        *slow("for _ in range(200): pass"),
     ],
     ids=["training", "any other"],
 )

@@ -114,6 +114,7 @@ def test_on_a_gpu_the_cache_is_flushed_and_kernels_are_timed_apart_from_python(m
     assert waiting == (pytest.approx(0.002), None, None)
 
 
+@pytest.mark.slow
 def test_the_gpus_tables_have_both_kernels_and_their_bandwidth(monkeypatch, tmp_path):
     Card(monkeypatch)
     on_the_card = lambda work, _: meters.time_call(work, torch.device("cuda", 0))  # noqa: E731

@@ -98,6 +98,7 @@ def test_a_setting_that_keeps_changing_is_not_watched_for_ever(user_module, said
     assert said() == ["splat-ssim: left losses.ssim alone: `step` keeps changing."]
 
 
+@pytest.mark.slow
 def test_nor_is_an_argument_that_keeps_changing_and_the_ssim_within_is_swapped(user_module, said):
     losses = user_module(PLAIN + "def ssim_loss(a, b, weight): return weight * ssim(a, b)")
     for step in range(40):

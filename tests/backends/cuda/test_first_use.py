@@ -94,6 +94,7 @@ def test_an_upstream_gradient_with_no_memory(device, reduction):
 
 
 @needs_torch(2, 4)
+@pytest.mark.slow
 def test_a_compiled_graph_says_which_kernels_it_was_made_for(monkeypatch):
     """Inductor's cache goes by the graph, and the two kernels save tensors of different shapes."""
     graphs, (x, y) = set(), noisy_pair(20, 30)
