@@ -316,7 +316,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, help="try this many threads a block")
     parser.add_argument("--tile-height", type=int, help="try this many rows a tile")
     parser.add_argument("--nvrtc", type=int, default=13, help="the compiler's major version")
-    parser.add_argument("--every-variant", action="store_true", help="all dtypes; takes hours")
+    parser.add_argument("--every-variant", action="store_true", help="all dtypes; over an hour")
     parser.add_argument("--json", action="store_true", help="print the counts alone, as a list")
     flags = parser.parse_args()
     if flags.threads:

@@ -19,8 +19,8 @@ COMMON = ["-std=c++17", "-fPIC", "-fno-strict-aliasing", "-fno-gnu-unique"]
 SANITIZE = ["-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
 # Compile flags and link flags. The tests compile for longer than they run, hence -O0.
 # Counting takes the thread sanitizer's hooks without its run-time, and must not let the compiler
-# copy an access into branches that the source does not have. -Og gives the same counts as -O1 to
-# three digits or so, and compiles in a quarter of the time.
+# copy an access into branches that the source does not have. -Og gives nearly the same counts as
+# -O1, and compiles in a quarter of the time.
 FLAVOURS = {
     "plain": (["-O0"], []),
     "sanitized": (["-O0", *SANITIZE], SANITIZE),
