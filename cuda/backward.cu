@@ -1,107 +1,158 @@
-// ssim_backward: the gradient, from the maps that ssim_forward saved.
+// ssim_backward is the backward pass of the saved-maps kernels.
 //
-// Columns blur the maps down, runs blur them across, and columns finish the gradient. The tiles go
-// in reverse, so that the maps that were written last are read while the L2 cache still has them.
-#include "redo.h"
-#include "runs.h"
-#include "saved.h"
+// It blurs the three gradient maps that ssim_forward saved, and combines them with the images:
+//
+//   gradient = K*M + u K*U + d K*D + L1's sign(x - y),   where u = x + y and d = x - y
+//
+// Its tiles, columns and row segments are the same as the forward kernel's.
+#include "fallback.h"
+#include "gradient.h"
+#include "saved_maps.h"
 
 struct BackwardShared {
+  Shift shifts[CHANNELS];
+  SourceRows source_rows;
+  Tile tile;  // Phase 5 reads it from here. In registers, it would spill up to 64 bytes.
   union {
-    struct {
-      MapRows maps;
-      ByColumn blurred;
-    } fast;
-    ExactScratch<36, ROWS, MASKED> redo;  // the widest that leaves room for four blocks in 64 KB
+    SharedPixels pixels;
+    FallbackScratch scratch;
   };
 };
 __shared__ BackwardShared backward_shared;
 
-// One column of the saved maps, with the upstream weight of each pixel when the value is a map.
-struct MapWindow {
-  struct Entry { float map[3], weight; };
-  Line maps, upstream;
-  bool exists;
-  Entry next[ROWS] = {};
-  float rows[3][HALO + ROWS] = {};
+// One pixel of the saved maps. If the result was a map, each pixel also has its own grad_output.
+struct SavedPixel {
+  GradientMaps<float> maps;
+  float grad_output;
+};
 
-  INLINE MapWindow(const Problem& p, const Tile& tile, int c, int column)
-      : maps(saved_column(p, tile.plane(p, c), column < 0 ? 0 : column)),
-        upstream(p.upstream, sizeof(float), tile.image, c, -map_margin(p), column - map_margin(p)),
-        exists(in_map(p, column, p.width) && c < tile.channel + GROUP && c < p.channels) {}
+// One column of those. Under VALID, nothing was saved in the image's margin.
+struct MapColumn {
+  SavedColumn saved;
+  StridedColumn grad_output;
+  int margin;
+  unsigned map_height;  // It is 0 for a column that lies outside the map.
 
-  INLINE void fetch(const Problem& p, int first) {
-    fetch_rows(p, first, map_margin(p), exists, next, Entry{}, [&](int row) {
-      return Entry{{maps.at<float>(row), maps.at<float>(row, CHUNK), maps.at<float>(row, 2 * CHUNK)},
-                   IS_MAP ? upstream.at<float>(row) : 0};
-    });
+  INLINE MapColumn(const KernelParams& params, const Tile& tile, const Column& column)
+      : saved(params, tile.image, column.channel, column.source_x),
+        grad_output(params.grad_output, sizeof(float), tile.image, column.channel,
+                    column.source_x - map_margin(params)),
+        margin(map_margin(params)) {
+    const bool has_column = is_in_map(params, column.source_x, params.width);
+    map_height = has_column ? params.height - 2 * margin : 0;
   }
 
-  // Moves down, so that the window's first row is `first`.
-  INLINE void advance(const Problem& p, int first, bool more) {
-    UNROLL for (int m = 0; m < 3; ++m) {
-      UNROLL for (int i = 0; i < HALO; ++i) rows[m][i] = rows[m][i + ROWS];
-      UNROLL for (int r = 0; r < ROWS; ++r) rows[m][HALO + r] = IS_MAP ? next[r].weight * next[r].map[m] : next[r].map[m];
-    }
-    if (more) fetch(p, first + HALO + ROWS);
+  INLINE bool has_row(int row) const { return (unsigned)(row - margin) < map_height; }
+
+  INLINE static SavedPixel padding() { return {}; }
+
+  INLINE SavedPixel load(int row) const {
+    return {saved.load(row), IS_MAP ? grad_output.at<float>(row - margin) : 0};
   }
 };
 
-INLINE Scales scales_of(const Problem& p, const Tile& tile, int c) {
-  if (IS_MAP) return {p.dssim_weight, 0};
-  const i64 group = p.reduction == MEAN ? 0 : p.reduction == PER_IMAGE ? tile.image : tile.plane(p, c);
-  const Scales scales = saved_scales(p)[group];
-  const float upstream = group_upstream(p.upstream, tile.image, c);
-  const float l1_upstream = p.two_terms ? group_upstream(p.l1_upstream, tile.image, c) : upstream;
-  return {upstream * scales.dssim, l1_upstream * scales.l1};
+// The weight of one pixel's D-SSIM and L1 in the loss, with the grad_outputs applied.
+INLINE Scales pixel_scales(const KernelParams& params, int image, int channel) {
+  if (IS_MAP) return {params.dssim_weight, 0};
+  if (channel >= params.channels) return {0, 0};
+  const Scales weights = saved_scales(params)[params.group_of(image, channel)];
+  const float of_value = group_grad_output(params.grad_output, image, channel);
+  const float of_l1 = group_grad_output(params.l1_grad_output, image, channel);
+  return {of_value * weights.dssim, (params.two_terms ? of_l1 : of_value) * weights.l1};
 }
 
-// The part of the tile that the lost maps of one of the nine tiles around it reach; it may be empty.
-INLINE Box reached_by_neighbour(const Problem& p, const Tile& tile, unsigned block, int neighbour) {
-  const int dx = neighbour % 3 - 1, dy = neighbour / 3 - 1;
-  const bool exists = (unsigned)(tile.across + dx) < (unsigned)p.tiles_across && (unsigned)(tile.down + dy) < (unsigned)p.tiles_down;
-  if (!exists) return {0, 0, 0, 0};
-  return saved_lost_boxes(p)[(int)block + (dy * p.tiles_across + dx) * (int)stacks_per_image(p)].grown(RADIUS).clipped(box_of(p, tile));
+constexpr int NEIGHBOURS = 9;  // These are the tiles of a 3x3 square, with the block's own.
+
+// The part of the tile that one neighbour's spoiled maps reach through the blur. It may be empty.
+INLINE Box spoiled_by(const KernelParams& params, const Tile& tile, int block, int neighbour) {
+  const int tiles_right = neighbour % 3 - 1;
+  const int tiles_below = neighbour / 3 - 1;
+  const Box all_tiles = {0, params.tiles_down, 0, params.tiles_across};
+  if (!all_tiles.contains(tile.down + tiles_below, tile.across + tiles_right)) return {};
+  const int tiles_on = tiles_below * params.tiles_across + tiles_right;
+  const int its_block = block + tiles_on * (int)blocks_per_tile(params);
+  return saved_cancelled_boxes(params)[its_block].grown(RADIUS).clipped(tile);
 }
 
-extern "C" __global__ void BOUNDED_TO_TILE ssim_backward(const Problem p) {
-  auto& shared = backward_shared.fast;
-  const unsigned t = threadIdx.x;
-  const Tile tile(p, gridDim.x - 1 - blockIdx.x);
-  // The maps' columns follow the saved maps' memory order, and the gradient's the images'.
-  MapWindow window(p, tile, tile.channel + t / COLUMNS, tile.source_column(p, t % COLUMNS));
-  window.fetch(p, tile.top - RADIUS - 2);
+// Replaces the gradient wherever a spoiled map has reached it.
+INLINE void recompute_spoiled_part(const KernelParams& params, const Tile& tile, int block,
+                                   FallbackScratch& scratch) {
+  Box box = {};
+  NO_UNROLL
+  for (int neighbour = 0; neighbour < NEIGHBOURS; ++neighbour) {
+    box = box.joined(spoiled_by(params, tile, block, neighbour));
+  }
+  const int end_channel = minimum(tile.first_channel + CHANNELS, params.channels);
+  NO_UNROLL
+  for (int channel = tile.first_channel; channel < end_channel; ++channel) {
+    const Scales scales = pixel_scales(params, tile.image, channel);
+    recompute_gradient_in_float64(params, tile.image, channel, box, scales, scratch);
+  }
+}
 
-  const int x = tile.left + t / GROUP, c = tile.channel + t % GROUP;
-  Column column(p, tile.image, c, t < TILE_W * GROUP && x < p.width ? x : -1);
-  const Line gradient(p.gradient, sizeof(X), tile.image, c, 0, x);
-  Centre centre = {0, 0};
-  Scales scales = {0, 0};
-  if (column.exists) centre = saved_centres(p)[tile.plane(p, c)], scales = scales_of(p, tile, c);
-  scales.dssim *= p.window.scale * reciprocal(edge_factor(x, p.width, p.padding));
+extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_backward(const KernelParams params) {
+  // The tiles go in reverse, so that the L2 cache may still hold the maps that were saved last.
+  const int block = gridDim.x - 1 - blockIdx.x;
+  BackwardShared& shared = backward_shared;
+  const Tile tile = tile_of_block(params, block);
+  const Column column = column_of_thread(params, tile);
+  const Segment segment = segment_of_thread();
+  const MapColumn saved(params, tile, column);
+  const InputColumn inputs(params, tile.image, column.channel, column.is_in_tile ? column.x : -1);
+  const Scales scales = pixel_scales(params, tile.image, column.channel);
+  const GradientColumn<X_FORMAT> gradient(params, tile, column, scales);
 
-  NO_UNROLL for (int i = 3; i > 0; --i) window.advance(p, tile.top - RADIUS - i * ROWS, true);
-  NO_UNROLL for (int y = tile.top; y < tile.bottom; y += ROWS) {
-    window.advance(p, y - RADIUS, y + ROWS < tile.bottom);
-    column.fetch(p, y);
-    UNROLL for (int m = 0; m < 3; ++m)
-      UNROLL for (int r = 0; r < ROWS; ++r)
-        shared.maps.values[m][r][t] = unscaled_blur(p.window, [&](int k) { return window.rows[m][r + k]; });
-    __syncthreads();  // the maps are written
-    if (has_run(p, tile)) blur_maps_across(p, shared.maps, shared.blurred);
-    __syncthreads();  // the maps are blurred
-    if (column.exists)
-      write_gradient<X_FORMAT>(
-          p, gradient, y, scales.dssim, 0.5f * scales.l1, centre,
-          [&](int r) { return shared.blurred[r][t + REACH * GROUP]; },
-          [&](int r) { return decode_sample(p, column.rows[r], centre); }, [](float) {});
+  // 0. Find the forward pass's shifts again, and look up which rows the border rule reads.
+  find_shifts(params, tile, shared.shifts);
+  shared.source_rows.fill(params, tile);
+  if (threadIdx.x == 0) shared.tile = tile;
+  __syncthreads();
+  const Shift& shift = shared.shifts[column.channel_index];
+
+  Rows<SavedPixel> next_rows = load_rows(saved, shared.source_rows.inputs_of(0));
+  StreamingBlur<GradientMaps<float>> map_blur;
+  NO_UNROLL
+  for (int step = 0; step < tile.steps(); ++step) {
+    const int gradient_row = tile.input_row(step) - RADIUS;
+
+    // 1. Blur the three maps vertically. Each thread owns one column of the tile or its halo, and
+    //    keeps what it needs of the earlier rows in registers.
+    UNROLL
+    for (int r = 0; r < ROWS_PER_STEP; ++r) {
+      GradientMaps<float> maps = next_rows[r].maps;
+      if (IS_MAP) maps = next_rows[r].grad_output * maps;
+      shared.pixels.at(column, r) = pack(map_blur.push(params.window.blur, maps));
+    }
+    __syncthreads();
+
+    // 2. Blur the maps horizontally. Each thread now owns a row segment of eight pixels.
+    GradientMaps<float> maps[SEGMENT_WIDTH];
+    UNROLL
+    for (int i = 0; i < SEGMENT_WIDTH; ++i) maps[i] = unpack_maps(shared.pixels.at(segment, i));
+    blur_maps_horizontally(params, maps);
+    UNROLL
+    for (int i = 0; i < SEGMENT_WIDTH; ++i) shared.pixels.at(segment, i) = pack(maps[i]);
+
+    // 3. Start loading the images' pixels whose gradient is now due, and the next step's maps.
+    const Rows<RawPixel> raw_pixels = load_rows(inputs, shared.source_rows.outputs_of(step));
+    next_rows = load_rows(saved, shared.source_rows.inputs_of(step + 1));
+    __syncthreads();
+
+    // 4. Combine the blurred maps with the images, and store the gradient. Each thread owns its
+    //    column again. The next step starts on the same column, and so needs no barrier.
+    Rows<GradientMaps<float>> blurred;
+    UNROLL
+    for (int r = 0; r < ROWS_PER_STEP; ++r) blurred[r] = unpack_maps(shared.pixels.at(column, r));
+    const Rows<Pixel> pixels = decode_rows(params, raw_pixels);
+    const RowSet own_rows = rows_inside(tile, column, gradient_row);
+    write_gradient(params, blurred, pixels, shift, gradient_row, own_rows, gradient);
   }
 
-  // Both are made anew, so that no register holds them meanwhile.
-  const unsigned same_block = gridDim.x - 1 - opaque(blockIdx.x), neighbour = opaque(threadIdx.x);
-  const Tile same_tile(p, same_block);
-  if (!__syncthreads_or(neighbour < 9 && !reached_by_neighbour(p, same_tile, same_block, neighbour).is_empty())) return;
-  Box box = {0, 0, 0, 0};
-  NO_UNROLL for (int i = 0; i < 9; ++i) box = box.joined(reached_by_neighbour(p, same_tile, same_block, i));
-  redo_gradient(p, same_tile, box, backward_shared.redo, [&](int c) { return scales_of(p, same_tile, c); });
+  // 5. In the rare tile that cancellation has reached, compute that part again in float64. The
+  //    first nine threads each look at one of the tiles around, and the barrier shares their
+  //    answer.
+  const bool is_spoiled =
+      threadIdx.x < NEIGHBOURS && !spoiled_by(params, shared.tile, block, threadIdx.x).is_empty();
+  if (!__syncthreads_or(is_spoiled)) return;
+  recompute_spoiled_part(params, shared.tile, block, shared.scratch);
 }

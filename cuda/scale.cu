@@ -1,28 +1,62 @@
-// ssim_scale: corrects what ssim_one_pass saved, for the upstreams that have really come. That and the
-// gradient are dense and laid out alike, and may be one buffer. The expected upstreams then leave
-// nothing to do.
+// ssim_scale is the backward pass of the one-pass kernel.
 //
-// The threads stride through it from the end, which the L2 cache is likeliest still to hold.
-#include "ssim_math.h"
+// ssim_one_pass saved a gradient for the predicted grad_outputs. This kernel corrects it for those
+// that have really come, and converts it to x's dtype. The saved gradient and the result are dense
+// and laid out alike. They are often the same buffer, and a right prediction then leaves no work.
+#include "pixel_gradient.h"
+#include "results.h"
 
 constexpr int SCALE_THREADS = 256;
-__shared__ char scale_shared;  // none is used
+typedef Storage<X_FORMAT>::type Stored;
 
-extern "C" __global__ void __launch_bounds__(SCALE_THREADS) ssim_scale(const Problem p) {
-  const Scales upstreams = {group_upstream(p.upstream, 0, 0), SAVES_SIGNS ? group_upstream(p.l1_upstream, 0, 0) : 0};
-  bool is_finished = upstreams.dssim == p.expected.dssim;
-  // With no weight for L1 the tags must still come off, as they would show where the gradient is 0.
-  if (SAVES_SIGNS) is_finished = is_finished && upstreams.l1 == p.expected.l1 && p.half_l1_scale != 0;
-  if (is_finished && p.saved == p.gradient.data) return;
-  const Scales by = corrections(p, upstreams, p.per_element);
-  const auto finished = [&](float saved) { return SAVES_SIGNS ? corrected<unsigned>(saved, by) : by.dssim * saved; };
-  auto* to = (Storage<X_FORMAT>::type*)p.gradient.data;
-  const i64 count = p.planes() * p.height * p.width, first = (i64)blockIdx.x * SCALE_THREADS + threadIdx.x;
-  if (first < count % 4) to[count - 1 - first] = encode<X_FORMAT>(finished(p.saved[count - 1 - first]));
-  NO_UNROLL for (i64 i = count / 4 - 1 - first; i >= 0; i -= (i64)gridDim.x * SCALE_THREADS) {
-    const float4 v = ((const float4*)p.saved)[i];
-    const float scaled[] = {finished(v.x), finished(v.y), finished(v.z), finished(v.w)};
-    if constexpr (X_FORMAT == FLOAT32) ((float4*)to)[i] = make_float4(scaled[0], scaled[1], scaled[2], scaled[3]);
-    else UNROLL for (int j = 0; j < 4; ++j) to[4 * i + j] = encode<X_FORMAT>(scaled[j]);
+INLINE bool was_predicted(const KernelParams& params, Scales grad_outputs) {
+  if (grad_outputs.dssim != params.predicted.dssim) return false;
+  if (!SAVES_SIGNS) return true;
+  // If L1 has no weight, the sign bits would show where the gradient is 0. They must come off.
+  return grad_outputs.l1 == params.predicted.l1 && params.predicted_pixel_scales.l1 != 0;
+}
+
+INLINE Stored correct_element(float saved, Correction correction) {
+  if (SAVES_SIGNS) return encode<X_FORMAT>(corrected<unsigned>(saved, correction));
+  return encode<X_FORMAT>(correction.factor * saved);
+}
+
+// A thread takes this many elements at a time, in 16-byte loads and stores.
+constexpr int CHUNK = 8;
+template <class T>
+struct alignas(16) Chunk {
+  T elements[CHUNK];
+};
+
+extern "C" __global__ void __launch_bounds__(SCALE_THREADS) ssim_scale(const KernelParams params) {
+  // 1. Compare the grad_outputs with the prediction. Doing that on the host would wait for the GPU.
+  Scales grad_outputs;
+  grad_outputs.dssim = group_grad_output(params.grad_output, 0, 0);
+  grad_outputs.l1 = SAVES_SIGNS ? group_grad_output(params.l1_grad_output, 0, 0) : 0;
+  const bool is_in_place = params.saved == params.gradient.data;
+  if (is_in_place && was_predicted(params, grad_outputs)) return;
+
+  const Correction correction = correction_for(params, grad_outputs, params.inverse_elements);
+  const i64 count = params.planes() * params.height * params.width;
+  const i64 thread = (i64)blockIdx.x * SCALE_THREADS + threadIdx.x;
+  const i64 threads = (i64)gridDim.x * SCALE_THREADS;
+
+  // 2. Correct the last few elements, which do not fill a chunk.
+  if (thread < count % CHUNK) {
+    const i64 i = count - 1 - thread;
+    static_cast<Stored*>(params.gradient.data)[i] = correct_element(params.saved[i], correction);
+  }
+
+  // 3. Correct the chunks, in a grid-stride loop. It starts at the end, which the L2 cache is the
+  //    most likely still to hold.
+  NO_UNROLL
+  for (i64 i = count / CHUNK - 1 - thread; i >= 0; i -= threads) {
+    const Chunk<float> saved = reinterpret_cast<const Chunk<float>*>(params.saved)[i];
+    Chunk<Stored> result;
+    UNROLL
+    for (int j = 0; j < CHUNK; ++j) {
+      result.elements[j] = correct_element(saved.elements[j], correction);
+    }
+    static_cast<Chunk<Stored>*>(params.gradient.data)[i] = result;
   }
 }

@@ -1,40 +1,60 @@
-// Problem::partials holds a float4 of Sums for each plane and tile, which ssim_finish adds up.
+// Adds up D-SSIM and L1 over a tile. ssim_finish later adds up the tiles. Every sum has a fixed
+// order and none uses atomics, so the bits are the same on every run.
 #pragma once
-#include "tile.h"
+#include "blur_phases.h"
 
-// A warp here is 32 threads, also where AMD runs two of them as one wavefront.
-template <class T> INLINE T warp_sum(T v) {
-  UNROLL for (int step = 16; step > 0; step /= 2) {
-#ifdef FOR_AMD
-    v += __shfl_down(v, step, 32);
-#else
-    v += __shfl_down_sync(0xffffffffu, v, step);
-#endif
-  }
-  return v;
+// The sums of one column, or of one channel of a tile. Only a mask makes the weights matter.
+struct alignas(16) TileSums {
+  float dssim, map_weight, l1, image_weight;
+};
+
+// KernelParams::tile_sums has these for each plane and tile.
+INLINE TileSums& sums_of_tile(const KernelParams& params, const Tile& tile, int channel) {
+  const i64 plane = (i64)tile.image * params.channels + channel;
+  const int tile_in_plane = tile.down * params.tiles_across + tile.across;
+  TileSums* all = reinterpret_cast<TileSums*>(params.tile_sums);
+  return all[plane * tiles_per_plane(params) + tile_in_plane];
 }
 
-INLINE float4& partial(const Problem& p, const Tile& tile, int c) {
-  return ((float4*)p.partials)[tile.plane(p, c) * tiles_per_plane(p) + tile.down * p.tiles_across + tile.across];
+INLINE void add_l1(const Rows<Pixel>& pixels, RowSet counted, TileSums& sums) {
+  UNROLL
+  for (int r = 0; r < ROWS_PER_STEP; ++r) {
+    if (!counted.has(r)) continue;
+    sums.l1 += pixels[r].weight * fabsf(pixels[r].x - pixels[r].y);
+    if (MASKED) sums.image_weight += pixels[r].weight;
+  }
 }
 
-// Each thread's sums: the first two of its run, and the last two of its column.
-struct ThreadSums { float dssim[THREADS], map_weight[THREADS], l1[THREADS], image_weight[THREADS]; };
+// Puts a column's sums into its first pixel of shared memory. A barrier must follow.
+INLINE void share_column_sums(TileSums sums, const Column& column, SharedPixels& shared) {
+  if (!column.is_in_tile) sums = {};
+  shared.at(column, 0) = make_float4(sums.dssim, sums.map_weight, sums.l1, sums.image_weight);
+}
 
-// Warp c adds up channel c's, which has RUNS a row, in a fixed order.
-template <int RUNS> INLINE void write_partials(const Problem& p, const Tile& tile, const ThreadSums& sums) {
-  const int c = threadIdx.x / 32, lane = threadIdx.x % 32;
-  if (c >= GROUP || tile.channel + c >= p.channels) return;
-  float dssim = 0, map_weight = 0, l1 = 0, image_weight = 0;
-  for (int i = c * ROWS * RUNS + lane; i < (c + 1) * ROWS * RUNS; i += 32) {
-    dssim += sums.dssim[i];
-    if (MASKED) map_weight += sums.map_weight[i];
+// Warp c adds up the columns of the block's channel c.
+INLINE void write_tile_sums(const KernelParams& params, const Tile& tile, SharedPixels& shared) {
+  const int warp = threadIdx.x / 32;
+  const int lane = threadIdx.x % 32;
+  const int channel = tile.first_channel + warp;
+  if (warp >= CHANNELS || channel >= params.channels) return;
+
+  TileSums sums = {};
+  UNROLL
+  for (int first = 0; first < COLUMNS; first += 32) {
+    Column column = {};
+    column.index = first + lane;
+    column.channel_index = warp;
+    const float4 of_column = shared.at(column, 0);
+    sums.dssim += of_column.x;
+    sums.map_weight += of_column.y;
+    sums.l1 += of_column.z;
+    sums.image_weight += of_column.w;
   }
-  for (int i = lane * GROUP + c; i < TILE_W * GROUP; i += 32 * GROUP) {
-    l1 += sums.l1[i];
-    if (MASKED) image_weight += sums.image_weight[i];
+  sums.dssim = warp_sum(sums.dssim);
+  sums.l1 = warp_sum(sums.l1);
+  if (MASKED) {
+    sums.map_weight = warp_sum(sums.map_weight);
+    sums.image_weight = warp_sum(sums.image_weight);
   }
-  dssim = warp_sum(dssim), l1 = warp_sum(l1);
-  if (MASKED) map_weight = warp_sum(map_weight), image_weight = warp_sum(image_weight);
-  if (lane == 0) partial(p, tile, tile.channel + c) = make_float4(dssim, map_weight, l1, image_weight);
+  if (lane == 0) sums_of_tile(params, tile, channel) = sums;
 }

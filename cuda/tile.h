@@ -1,81 +1,153 @@
-// A block's tile, and how its threads share it. No file here has a system header, so that NVRTC and
-// hiprtc compile them alone. splat_ssim/backends/cuda/source.py defines
-//   X_FORMAT, Y_FORMAT  the images' formats
-//   MASKED              whether there is a mask
-//   IS_MAP              whether the value is a map, and so its upstream gradient too
-//   CLAMPS              whether x is clamped
-//   SAVES_SIGNS         whether one pass saves the gradient for two terms
-//   GROUP               channels per block: 1 for planar memory, 3 for channels-last
-//   THREADS, TILE_W     the block, and the columns that it finishes
-//   REACH               the columns that it reads on either side of those
-// hiprtc.py also defines FOR_AMD.
+// A block's tile, and how its threads share it. README.md draws both.
 //
-// A block walks down its tile ROWS rows at a time. For vertical blurs a thread owns a column of one
-// channel, and keeps its rows in registers. For horizontal ones it owns a run of RUN pixels in one
-// row. Shared memory takes the values from the one owner to the other.
+// splat_ssim/backends/cuda/source.py compiles each variant of the kernels with these macros:
+//
+//   X_FORMAT, Y_FORMAT  the two images' dtypes
+//   MASKED              whether there is a mask
+//   IS_MAP              whether the result is a map, so that its grad_output is one too
+//   CLAMPS              whether x is clamped
+//   SAVES_SIGNS         whether the one-pass kernel stores sign bits in the gradient
+//   CHANNELS            the channels that one block takes: 1 for CHW, and 3 for channels-last
+//   COLUMNS             the columns that it reads, the halo included
+//   MAX_STEPS           the most steps that a tile may take
+//   HALO                the halo's width: RADIUS for each blur that the kernel chains
 #pragma once
-#include "ssim_math.h"
+#include "borders.h"
+#include "box.h"
 
-constexpr int ROWS = 4, RUN = 4;
-constexpr int COLUMNS = THREADS / GROUP / RUN * RUN;
-#ifdef FOR_AMD  // there the second bound would count waves for each SIMD, and cause spills
-#define BOUNDED_TO_TILE __launch_bounds__(THREADS)
-#else  // caps registers: 16 warps stay resident
-#define BOUNDED_TO_TILE __launch_bounds__(THREADS, (512 + THREADS - 1) / THREADS)
+constexpr int THREADS = COLUMNS * CHANNELS;
+constexpr int TILE_WIDTH = COLUMNS - 2 * HALO;
+constexpr int ROWS_PER_STEP = 8;
+constexpr int SEGMENT_WIDTH = 8;
+constexpr int SEGMENTS_PER_ROW = COLUMNS / SEGMENT_WIDTH;
+static_assert(ROWS_PER_STEP == SEGMENT_WIDTH, "A step needs as many segments as columns.");
+static_assert(32 % SEGMENTS_PER_ROW == 0, "The segments of a row must lie within one warp.");
+
+#ifdef FOR_AMD
+// On AMD the second bound would count wavefronts for each SIMD, and cause spills.
+#define TILE_LAUNCH_BOUNDS __launch_bounds__(THREADS)
+#else
+// An SM is to hold 384 threads, which leaves each of them 168 registers.
+#define TILE_LAUNCH_BOUNDS __launch_bounds__(THREADS, 384 / THREADS)
 #endif
-static_assert(TILE_W + 2 * REACH <= COLUMNS && TILE_W % RUN == 0, "the tile and its halo fit the block");
 
-INLINE unsigned tiles_per_plane(const Problem& p) { return p.tiles_across * p.tiles_down; }
-
-// A stack is the channels that one block takes.
-INLINE unsigned stacks_per_image(const Problem& p) { return (p.channels + GROUP - 1) / GROUP; }
-
-// The grid has one dimension, since y and z stop at 65,535. The stacks of a tile are neighbours in it,
-// so that they run at the same time. If x is planar and y channels-last, as in Inria's trainer, they
-// read the same sectors of y, and the L2 cache can serve all but the first.
-struct Tile {
-  int image, channel, across, down, left, top, bottom;
-
-  INLINE Tile(const Problem& p, unsigned block) {
-    const unsigned tile = block / stacks_per_image(p), index = tile % tiles_per_plane(p);
-    image = tile / tiles_per_plane(p), channel = block % stacks_per_image(p) * GROUP;
-    across = index % (unsigned)p.tiles_across, down = index / (unsigned)p.tiles_across;
-    left = across * TILE_W, top = down * p.tile_height;
-    bottom = top + p.tile_height < p.height ? top + p.tile_height : p.height;
-  }
-  INLINE i64 plane(const Problem& p, int c) const { return (i64)image * p.channels + c; }
-
-  // The image column that slot `slot` of a row of COLUMNS shows; -1 if none is needed.
-  INLINE int source_column(const Problem& p, int slot) const {
-    const int x = left - REACH + slot;
-    return slot < TILE_W + 2 * REACH && x < p.width + REACH ? source(x, p.width, p.padding) : -1;
-  }
-};
-
-// A thread's column, as slot * GROUP + channel: the images' memory order. The tile's own columns
-// come first, so that their warps are whole and aligned, and the halo goes to the last threads.
-INLINE unsigned column_of(unsigned t) {
-  const unsigned moved = t + REACH * GROUP;
-  return t >= COLUMNS * GROUP ? t : moved < COLUMNS * GROUP ? moved : moved - COLUMNS * GROUP;
+// An image's channels are taken CHANNELS at a time, so this many blocks share the same pixels.
+INLINE unsigned blocks_per_tile(const KernelParams& params) {
+  return (params.channels + CHANNELS - 1) / CHANNELS;
 }
 
-// A thread's run, of RUNS in each row and channel. A warp has eight neighbouring runs in each row.
-template <int RUNS> struct Run {
-  int row, left, channel;  // within the step, the tile and the group
-  INLINE explicit Run(unsigned t) : row(t % ROWS), left(t / ROWS % RUNS * RUN), channel(t / ROWS / RUNS) {}
+INLINE unsigned tiles_per_plane(const KernelParams& params) {
+  return params.tiles_across * params.tiles_down;
+}
+
+// The pixels whose results one block writes. It also reads a halo around them.
+struct Tile : Box {
+  int image, first_channel;
+  int across, down;  // These give the tile's place among the tiles of its plane.
+
+  // The block walks down the tile and its halo in this many steps.
+  INLINE int steps() const { return (bottom - top + 2 * HALO + ROWS_PER_STEP - 1) / ROWS_PER_STEP; }
+
+  // The first row that a step reads. The output of each vertical blur trails it by RADIUS rows.
+  INLINE int input_row(int step) const { return top - HALO + step * ROWS_PER_STEP; }
 };
 
-// A float4 for each column and row of a step. The pitch spreads eight lanes over all the banks.
-constexpr int ROW_PITCH = THREADS + 3;
-typedef float4 ByColumn[ROWS][ROW_PITCH];
+// The grid has one dimension, because y and z stop at 65,535 blocks. The blocks of one tile are
+// neighbours in it, so that they run at the same time. If x is CHW and y is channels-last, as in
+// Inria's trainer, they read the same sectors of y, and the L2 cache can serve all but the first.
+INLINE Tile tile_of_block(const KernelParams& params, unsigned block) {
+  const unsigned tile_in_batch = block / blocks_per_tile(params);
+  const unsigned tile_in_plane = tile_in_batch % tiles_per_plane(params);
+  Tile tile;
+  tile.image = tile_in_batch / tiles_per_plane(params);
+  tile.first_channel = block % blocks_per_tile(params) * CHANNELS;
+  tile.across = tile_in_plane % (unsigned)params.tiles_across;
+  tile.down = tile_in_plane / (unsigned)params.tiles_across;
+  tile.left = tile.across * TILE_WIDTH;
+  tile.right = minimum(tile.left + TILE_WIDTH, params.width);
+  tile.top = tile.down * params.tile_height;
+  tile.bottom = minimum(tile.top + params.tile_height, params.height);
+  return tile;
+}
 
-// Hides a value's origin from the optimiser, which would otherwise hoist all that derives from it
-// out of the row loop, and spill registers to hold addresses that are cheap to work out again.
-INLINE int opaque(int v) {
-#ifdef __HIP__
-  asm volatile("" : "+v"(v));
-#else
-  asm volatile("" : "+r"(v));
-#endif
-  return v;
+// In the vertical phases a thread owns one column of one channel. Neighbouring threads own
+// neighbouring elements of global memory, so a warp's loads and stores are coalesced.
+struct Column {
+  int index, channel_index;  // These count within the block.
+  int x, channel;            // These count within the image. x may lie in the padding.
+  int source_x;              // This column of the image is read. It is -1 if none is.
+  bool is_in_tile;           // It is false for the halo, and for a channel that the image lacks.
+};
+
+INLINE Column column_of_thread(const KernelParams& params, const Tile& tile) {
+  Column column;
+  column.index = threadIdx.x / CHANNELS;
+  column.channel_index = threadIdx.x % CHANNELS;
+  column.x = tile.left - HALO + column.index;
+  column.channel = tile.first_channel + column.channel_index;
+  const bool has_channel = column.channel < params.channels;
+  const bool is_needed = has_channel && column.x < tile.right + HALO;
+  column.source_x = is_needed ? source_index(column.x, params.width, params.padding) : -1;
+  column.is_in_tile = has_channel && tile.has_column(column.x);
+  return column;
+}
+
+// In the horizontal phase a thread owns a row segment: SEGMENT_WIDTH neighbouring pixels of one row
+// and one channel. Neighbouring lanes of a warp own neighbouring segments.
+struct Segment {
+  int index, row_in_step, channel_index;
+};
+
+INLINE Segment segment_of_thread() {
+  Segment segment;
+  segment.index = threadIdx.x % SEGMENTS_PER_ROW;
+  segment.row_in_step = threadIdx.x / SEGMENTS_PER_ROW % ROWS_PER_STEP;
+  segment.channel_index = CHANNELS == 1 ? 0 : threadIdx.x / COLUMNS;
+  return segment;
+}
+
+// One T for each pixel of a step, in shared memory. It takes the values from the columns' threads
+// to the segments' threads, and back. A thread only ever touches the pixels that it owns.
+template <class T>
+struct SharedRows {
+  struct PaddedSegment {
+    T pixels[SEGMENT_WIDTH][CHANNELS];
+    T padding;  // It makes the distance between segments odd, which avoids bank conflicts.
+  };
+  PaddedSegment rows[ROWS_PER_STEP][SEGMENTS_PER_ROW];
+
+  // Row r of a column.
+  INLINE T& at(const Column& column, int r) {
+    const unsigned index = column.index;
+    return rows[r][index / SEGMENT_WIDTH].pixels[index % SEGMENT_WIDTH][column.channel_index];
+  }
+
+  // Pixel i of a segment.
+  INLINE T& at(const Segment& segment, int i) {
+    return rows[segment.row_in_step][segment.index].pixels[i][segment.channel_index];
+  }
+};
+
+// Some of a step's rows, as a bit for each.
+struct RowSet {
+  unsigned bits;
+
+  INLINE bool is_empty() const { return bits == 0; }
+  INLINE bool has(int r) const { return bits >> r & 1; }
+};
+
+// Of the ROWS_PER_STEP rows from `first_row`, those in which a thread's column lies inside the box.
+INLINE RowSet rows_inside(const Box& box, const Column& column, int first_row) {
+  const int begin = minimum(maximum(box.top - first_row, 0), ROWS_PER_STEP);
+  const int end = minimum(maximum(box.bottom - first_row, 0), ROWS_PER_STEP);
+  const unsigned from_begin = ~0u << begin;
+  const unsigned from_end = ~0u << end;
+  const bool has_column = column.is_in_tile && box.has_column(column.x);
+  return {has_column ? from_begin & ~from_end : 0};
+}
+
+// The part of the tile in which the SSIM map has pixels. Under VALID, it lacks the image's margin.
+INLINE Box map_part_of(const KernelParams& params, const Tile& tile) {
+  const int margin = map_margin(params);
+  return tile.clipped({margin, params.height - margin, margin, params.width - margin});
 }

@@ -75,6 +75,8 @@ def resources(compiler: Nvrtc, variant: Variant, architecture: int) -> dict[str,
     found = {}
     for name, stack, spills, registers, rest in re.findall(pattern, log, re.DOTALL):
         shared = sum(map(int, re.findall(r"(\d+) bytes smem", rest)))
+        if name == "ssim_one_pass":
+            shared += source.dynamic_shared_bytes(variant)
         finish = name in ("ssim_finish", "ssim_scale")
         threads = source.FINISH_THREADS if finish else source.tile_for(variant).threads
         blocks = _resident_blocks(architecture, threads, int(registers), shared)

@@ -23,7 +23,7 @@ from splat_ssim.backends.cuda import grid, plans, source
 from splat_ssim.backends.cuda.driver import CUDA
 from splat_ssim.backends.cuda.launcher import Launch
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
-from splat_ssim.backends.problem import Images, Problem, Variant
+from splat_ssim.backends.problem import Images, KernelParams, Variant
 from splat_ssim.backends.request import Request, Upstreams
 
 from . import waves
@@ -56,8 +56,8 @@ ROWS = {
     "tile": "tile (w x h x channels), threads",
     "blocks": "blocks",
     "resident_blocks": "  and what 128 sm_89 SMs hold",
-    "instructions": "instructions, sm_89 [350 or 360; 390]",
-    "instructions_at_size": "  at --size [430 at 800]",
+    "instructions": "instructions, sm_89 [285; 350]",
+    "instructions_at_size": "  at --size [350; 400 at 800]",
     "bytes": "distinct global bytes [12; 44]",
     "bytes_scaled": "  with an upstream other than 1 [20; 44]",
     "bytes_uint8": "  with a uint8 target",
@@ -158,13 +158,13 @@ def count_machine_code(compiler: Nvrtc, step: Step, height: int, width: int) -> 
     cubin, _ = machine_code(compiler, variant, 89)
     counts, grids = [], []
 
-    def launch(context: object, launches: Sequence[Launch], problem: Problem) -> None:
-        for name, blocks, threads in launches:
+    def launch(context: object, launches: Sequence[Launch], params: KernelParams) -> None:
+        for name, blocks, threads, _ in launches:
             if name == "scale" and step.is_settled:  # the counter takes what is loaded for 0
-                problem.expected.dssim = problem.expected.l1 = 0
-            argument = bytes(problem)
+                params.predicted.dssim = params.predicted.l1 = 0
+            argument = bytes(params)
             counts.append(count_instructions(cubin, f"ssim_{name}", blocks, threads, argument))
-            grids.append((blocks, problem.tile_height))
+            grids.append((blocks, params.tile_height))
 
     x, y = _images(step, height, width)
     names: Any = {name: name for name in source.kernel_names(variant)}  # in place of handles
@@ -271,7 +271,7 @@ def _print_counts(columns: list[dict[str, Any]]) -> None:
 
 def _print_resources(compiler: Nvrtc, variants: list[Variant]) -> None:
     print(f"\nptxas of NVRTC {compiler.version}, the worst kernel of {len(variants)} variants")
-    print("arch    registers  shared bytes  stack [0]  spills [0]  resident warps [>= 16]")
+    print("arch    registers  shared bytes  stack [0]  spills [0]  resident warps [>= 8]")
     with ThreadPoolExecutor() as pool:
         for arch in sorted(set(ARCHITECTURES) & set(compiler.architectures)):
             jobs = [pool.submit(resources, compiler, variant, arch) for variant in variants]
@@ -309,18 +309,32 @@ def _print_grids() -> None:
             print(f"  {f'{width}x{height}':24}" + "".join(f"{cell:>16}" for cell in cells))
 
 
+def _try_threads(threads: int) -> None:
+    """Gives each kernel the widest tile that has no more threads, and that its blocks can hold."""
+    usual_tile_for = source.tile_for
+
+    def tile_for(variant: Variant) -> source.Tile:
+        tile = usual_tile_for(variant)
+        most = tile.columns if variant.interleaved else 256
+        fitting = [each for each in (128, 256) if each <= min(most, threads // tile.channels)]
+        return tile._replace(columns=max(fitting, default=64))
+
+    for module in (source, grid):
+        mock.patch.object(module, "tile_for", tile_for).start()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--keep", type=Path, metavar="DIR", help="write float32 sm_89 PTX here")
     parser.add_argument("--size", type=int, default=800, help="the side of a second, square image")
-    parser.add_argument("--threads", type=int, help="try this many threads a block")
+    parser.add_argument("--threads", type=int, help="try blocks of up to this many threads")
     parser.add_argument("--tile-height", type=int, help="try this many rows a tile")
     parser.add_argument("--nvrtc", type=int, default=13, help="the compiler's major version")
-    parser.add_argument("--every-variant", action="store_true", help="all dtypes; over an hour")
+    parser.add_argument("--every-variant", action="store_true", help="all dtypes; two hours")
     parser.add_argument("--json", action="store_true", help="print the counts alone, as a list")
     flags = parser.parse_args()
     if flags.threads:
-        source.PLANAR_THREADS = source.INTERLEAVED_THREADS = flags.threads
+        _try_threads(flags.threads)
     if flags.tile_height:
         mock.patch.object(grid, "tile_height", lambda *_: flags.tile_height).start()
     compiler = Nvrtc.find(flags.nvrtc)

@@ -57,11 +57,10 @@ class Instruction(NamedTuple):
         return self.name in ("DADD", "DMUL", "DFMA", "DSETP") or "F64" in self.flags
 
     @property
-    def address(self) -> tuple[str, int]:
-        """Of a global load: the first of its pair of registers, and the offset."""
-        match = re.search(r"\[(U?R\d+)(?:\.64)?(?:\+(-?0x\w+))?\]$", self.operands[0])
-        assert match, self
-        return match[1], int(match[2] or "0", 16)
+    def address(self) -> list[tuple[str, int]]:
+        """Of a load from shared memory: each register or number in its sum, with its factor."""
+        terms = [term.partition(".X") for term in self.operands[0].strip("[]").split("+")]
+        return [(name, int(factor or 1)) for name, _, factor in terms]
 
     @property
     def written(self) -> list[str]:
@@ -153,8 +152,8 @@ def _deciding(code: list[Instruction], labels: dict[str, int], follows_loads: bo
             needed[at] = each.name in ("BRA", "EXIT") or bool(after.intersection(each.written))
             if needed[at]:
                 after = (after if each.guard else after.difference(each.written)) | each.read
-                if follows_loads and each.name == "LDG":
-                    after |= {each.address[0], _after(each.address[0], 1)}
+                if follows_loads and each.name == "LDS":
+                    after |= {name for name, _ in each.address}
             changed |= after != live[at]
             live[at] = after
     return needed
@@ -189,10 +188,13 @@ class _Grid:
         blocks: int,
         threads: int,
         argument: bytes,
-        memory: Memory | None = None,
+        shared: np.ndarray | None = None,
     ) -> None:
-        """For the `walked` ones of a launch's blocks. With `memory`, a block's vote says yes."""
-        self.threads, self.memory = len(walked) * threads, memory
+        """For the `walked` ones of a launch's blocks.
+
+        With `shared`, loads from shared memory find those words, and a block's vote says yes.
+        """
+        self.threads, self.shared = len(walked) * threads, shared
         self.values: dict[str, Any] = {
             "SR_TID.X": np.tile(np.arange(threads), len(walked)),
             "SR_CTAID.X": np.repeat(np.array(walked), threads),
@@ -251,22 +253,16 @@ class _Grid:
         total = a * b + v[2] + (self.get(each.operands[2], 1) << 32) + sum(v[3:])
         return [total, total >> 32] if "WIDE" in each.flags else [total >> 32]
 
-    def _load(self, each: Instruction, memory: Memory) -> list[Any]:
-        register, offset = each.address
-        byte = (self.get(register, 1) << 32) + self.get(register) + offset - memory.address
-        values = []
-        for word in range(4):
-            index = byte // 4 + word
-            value = memory.words[np.clip(index, 0, len(memory.words) - 1)] >> 8 * (byte % 4)
-            values.append(np.where((index >= 0) & (index < len(memory.words)), value, 0))
-        bits = 8 if "U8" in each.flags else 16 if "U16" in each.flags else 32
-        return [value & (1 << bits) - 1 for value in values]
+    def _load(self, each: Instruction, words: np.ndarray) -> list[Any]:
+        byte = sum(factor * self.get(name) for name, factor in each.address) & 0xFFFFFFFF
+        indices = [byte // 4 + word for word in range(4)]
+        return [np.where(i < len(words), words[np.minimum(i, len(words) - 1)], 0) for i in indices]
 
     def _results(self, each: Instruction) -> list[Any]:
         name, flags = each.name, each.flags
-        if self.memory is not None and name == "LDG":
-            return self._load(each, self.memory)
-        if self.memory is not None and name == "B2R":
+        if self.shared is not None and name == "LDS":
+            return self._load(each, self.shared)
+        if self.shared is not None and name == "B2R":
             return [np.int64(1)] * 2
         if each.is_data:
             return [np.int64(0)] * 4
@@ -342,18 +338,11 @@ def _permuted(low: Any, selector: Any, high: Any) -> Any:
     )
 
 
-class Memory(NamedTuple):
-    """A buffer in global memory whose words the loads are to find."""
-
-    address: int
-    words: np.ndarray
-
-
 def _walk(
     code: list[Instruction], labels: dict[str, int], grid: _Grid
 ) -> Iterator[tuple[int, int, int]]:
     """Each stretch of straight code that runs: its start, its end, and how many warps run it."""
-    needed = _deciding(code, labels, follows_loads=grid.memory is not None)
+    needed = _deciding(code, labels, follows_loads=grid.shared is not None)
     starts = set(labels.values())
     # The lowest place runs next. Threads at a join wait for the others, and at a barrier for those.
     joining, waiting, done = 1 << 20, 2 << 20, 3 << 20
@@ -392,14 +381,14 @@ def count_instructions(
 
 
 def count_slow_path(
-    cubin: bytes, kernel: str, block: int, threads: int, argument: bytes, lost_runs: Memory
+    cubin: bytes, kernel: str, block: int, threads: int, argument: bytes, shared: np.ndarray
 ) -> tuple[int, int]:
-    """The float64 warp instructions, and all, of one block that finds it has lost pixels.
+    """The float64 warp instructions, and all, of one block that takes the float64 fallback.
 
-    `lost_runs` is what its fast path noted of them.
+    `shared` holds the first words of its shared memory, as its main loop leaves them.
     """
     code, labels = disassemble(cubin, kernel)
-    grid = _Grid([block], block + 1, threads, argument, lost_runs)
+    grid = _Grid([block], block + 1, threads, argument, shared)
     float64_before = np.cumsum([0, *(each.is_float64 for each in code)])
     float64 = total = 0
     for start, end, warps in _walk(code, labels, grid):

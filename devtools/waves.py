@@ -57,7 +57,7 @@ def _time_by_blocks(variant: Variant, width: int, height: int, tile_height: int,
     threads = source.tile_for(variant).threads
     waiting = _blocks(variant, width, height, tile_height)[::-1]
     card = [_Sm(threads) for _ in range(sms)]
-    for sm in (card * (grid.THREADS_PER_SM // threads))[: len(waiting)]:
+    for sm in (card * grid.resident_blocks(threads))[: len(waiting)]:
         sm.rows_left.append(waiting.pop())
 
     ends = [(sm.time_to_next_end(), index) for index, sm in enumerate(card) if sm.rows_left]
@@ -80,13 +80,13 @@ def _time_by_waves(variant: Variant, width: int, height: int, tile_height: int, 
 
 
 def judge(variant: Variant, width: int, height: int, sms: int) -> Choice:
-    """Holds our height against every one up to the image's own."""
+    """Holds our height against every one that the kernels can take."""
     tile = source.tile_for(variant)
     strips = 3 // tile.channels * math.ceil(width / tile.width)
     ours = grid.tile_height(variant, strips, height, sms)
     ratios = []
     for estimate in (_time_by_waves, _time_by_blocks):
-        heights = range(grid.MIN_HEIGHT, height + 1, source.ROWS)
+        heights = grid.possible_heights(variant)
         best = min(estimate(variant, width, height, each, sms) for each in heights)
         ratios.append(estimate(variant, width, height, ours, sms) / best)
     return Choice(ours, *ratios)

@@ -1,100 +1,124 @@
-// Pixel formats to and from float32. Integer arithmetic alone, so that one piece of code serves
-// NVRTC (which has no headers), the host and the CPU's vectors: F is float or a vector of floats,
-// and U the unsigned type of the same shape.
+// Converts stored pixels to and from float32.
+//
+// The conversions use integer arithmetic alone. So the same code serves the CPU's vectors and the
+// run-time compilers, which have no header for half precision.
 #pragma once
-#include "problem.h"
+#include "params.h"
 
-template <int FORMAT> struct Storage { typedef unsigned short type; };
-template <> struct Storage<FLOAT32> { typedef unsigned type; };
-template <> struct Storage<UINT8> { typedef unsigned char type; };
-template <> struct Storage<BOOL> { typedef unsigned char type; };
+// Storage<FORMAT>::type is the unsigned integer that is as wide as one stored pixel.
+template <int FORMAT>
+struct Storage {
+  typedef unsigned short type;
+};
+template <>
+struct Storage<FLOAT32> {
+  typedef unsigned type;
+};
+template <>
+struct Storage<UINT8> {
+  typedef unsigned char type;
+};
+template <>
+struct Storage<BOOL> {
+  typedef unsigned char type;
+};
 
-template <class To, class From> INLINE To same_bits(From from) {
-  union { From from; To to; } both = {from};
-  return both.to;
+// A float32 has its exponent above 23 bits of mantissa, with a bias of 127. A float16 has it above
+// 10 bits, with a bias of 15.
+constexpr unsigned EXPONENT_UNIT = 1u << 23;
+constexpr unsigned HALF_TO_FLOAT_BIAS = (127 - 15) * EXPONENT_UNIT;
+constexpr int EXTRA_MANTISSA_BITS = 23 - 10;
+constexpr unsigned FLOAT_INFINITY = 0x7f800000u;
+constexpr unsigned HALF_INFINITY = 0x7c00u;
+constexpr unsigned HALF_SIGN = 0x8000u;
+
+template <class F, class U>
+INLINE F decode_half(U raw) {
+  const U exponent = raw & HALF_INFINITY;
+  const U normal = ((raw & (HALF_SIGN - 1)) << EXTRA_MANTISSA_BITS) + HALF_TO_FLOAT_BIAS;
+  const U infinite_or_nan = normal + HALF_TO_FLOAT_BIAS;
+  // A denormal is read with a leading 1, which is then subtracted.
+  const U denormal = bit_cast<U>(bit_cast<F>(normal + EXPONENT_UNIT) - 0x1p-14f);
+  const U not_denormal = exponent == HALF_INFINITY ? infinite_or_nan : normal;
+  const U magnitude = exponent == 0u ? denormal : not_denormal;
+  return bit_cast<F>(magnitude | (raw & HALF_SIGN) << 16);
 }
 
-// On a GPU, to 2 ulp: the exact division is a subroutine, whose registers the kernels cannot spare,
-// and __fdividef spends three instructions on denormal divisors, which we do not have.
-template <class F> INLINE F over(float a, F b) {
-#ifdef __CUDACC__
-  asm("rcp.approx.ftz.f32 %0, %0;" : "+f"(b));
-  return a * b;
-#elif defined(__HIP__)
-  return a * __builtin_amdgcn_rcpf(b);
-#else
-  return a / b;
-#endif
-}
-// On NVIDIA's GPUs, one Newton step from float32's reciprocal. That is good to 1e-13, and half the work.
-INLINE double over(float a, double b) {
-#ifdef __CUDACC__
-  const double rough = over(1, (float)b);
-  return a * (rough + rough * (1 - b * rough));
-#else
-  return a / b;
-#endif
-}
-template <class F> INLINE F reciprocal(F v) { return over(1, v); }
-
-// a / b, rounded as the division is: one Newton step mends the product with the reciprocal.
-template <class F> INLINE F quotient(F a, float b) { return a / b; }
-INLINE float quotient(float a, float b) {
-  const float r = reciprocal(b), q = a * r;
-  return fmaf(fmaf(-q, b, a), r, q);
+// A byte stands for raw / byte_divisor. The division is exact, so that the result equals the float
+// that `target / 255` gives, and their difference is exactly 0.
+template <class F, class U>
+INLINE F decode_byte(U raw, float byte_divisor) {
+  // A small integer in the mantissa of 2^23 makes the float 2^23 + raw.
+  const F level = bit_cast<F>(raw | 0x4b000000u) - 0x1p23f;
+  return exact_divide(level, byte_divisor);
 }
 
-// `raw` is a stored pixel, zero-extended. A byte stands for raw / byte_divisor: a true division,
-// so that it equals the float that `target / 255` gives and their difference is exactly 0.
-template <int FORMAT, class F, class U> INLINE F decode(U raw, float byte_divisor) {
+// `raw` is a stored pixel, zero-extended to 32 bits.
+template <int FORMAT, class F, class U>
+INLINE F decode(U raw, float byte_divisor) {
   if constexpr (FORMAT == FLOAT32) {
-    return same_bits<F>(raw);
+    return bit_cast<F>(raw);
   } else if constexpr (FORMAT == BFLOAT16) {
-    return same_bits<F>(raw << 16);
+    return bit_cast<F>(raw << 16);
   } else if constexpr (FORMAT == FLOAT16) {
-    const U exponent = raw & 0x7c00u, rebiased = ((raw & 0x7fffu) << 13) + (112u << 23);
-    const U subnormal = same_bits<U>(same_bits<F>(rebiased + (1u << 23)) - 0x1p-14f);
-    const U normal = exponent == 0x7c00u ? rebiased + (112u << 23) : rebiased;
-    return same_bits<F>((exponent == 0u ? subnormal : normal) | (raw & 0x8000u) << 16);
-  } else if constexpr (FORMAT == BOOL) {  // true need not be 1: Pillow's is 255
-    return raw == 0u ? F{} : F{} + 1.0f;
+    return decode_half<F>(raw);
+  } else if constexpr (FORMAT == BOOL) {
+    return raw == 0u ? F{} : F{} + 1.0f;  // True need not be 1. Pillow stores it as 255.
   } else {
-    return quotient(same_bits<F>(raw | 0x4b000000u) - 0x1p23f, byte_divisor);
+    return decode_byte<F>(raw, byte_divisor);
   }
 }
 
-// On a GPU torch's `target / 255` is a product with the reciprocal, and may be a last bit off the
-// quotient. A float that is as near as that to the decoded byte stands for the same level.
-template <class F> INLINE F snapped(F byte, F other) {
-  const F difference = other - byte, slack = byte * 0x1p-23f;
-  return (difference < 0.0f ? -difference : difference) <= slack ? other : byte;
+// On a GPU, torch computes `target / 255` as a product with the reciprocal, which may be one bit
+// off the quotient. If the other image is that near to a decoded byte, the two count as equal.
+template <class F>
+INLINE F snap_to_other(F decoded_byte, F other) {
+  const F difference = other - decoded_byte;
+  const F distance = difference < 0.0f ? -difference : difference;
+  const F last_bit = decoded_byte * 0x1p-23f;
+  return distance <= last_bit ? other : decoded_byte;
 }
 
-// Rounds to nearest, ties to even.
-template <int FORMAT> INLINE typename Storage<FORMAT>::type encode(float value) {
-  const unsigned bits = same_bits<unsigned>(value), size = bits & 0x7fffffffu;
+// Drops the lowest `count` bits. It rounds to nearest, with ties to even.
+INLINE unsigned round_off_bits(unsigned bits, int count) {
+  const unsigned just_under_half = (1u << (count - 1)) - 1;
+  const unsigned is_odd = bits >> count & 1u;
+  return (bits + just_under_half + is_odd) >> count;
+}
+
+// Takes the bits of a float32 with no sign, and gives those of the nearest float16.
+INLINE unsigned encode_half_magnitude(unsigned magnitude) {
+  const unsigned infinite_or_nan = magnitude > FLOAT_INFINITY ? 0x7e00u : HALF_INFINITY;
+  const unsigned normal = round_off_bits(magnitude - HALF_TO_FLOAT_BIAS, EXTRA_MANTISSA_BITS);
+  // Adding 0.5 leaves the bits of a denormal float16, rounded, at the bottom of the mantissa.
+  const float with_half = bit_cast<float>(magnitude) + 0.5f;
+  const unsigned denormal = bit_cast<unsigned>(with_half) - bit_cast<unsigned>(0.5f);
+  const bool is_too_large = magnitude >= bit_cast<unsigned>(0x1p16f);
+  const bool is_denormal = magnitude < bit_cast<unsigned>(0x1p-14f);
+  return is_too_large ? infinite_or_nan : is_denormal ? denormal : normal;
+}
+
+template <int FORMAT>
+INLINE typename Storage<FORMAT>::type encode(float value) {
+  const unsigned bits = bit_cast<unsigned>(value);
+  const unsigned magnitude = bits & 0x7fffffffu;
   if constexpr (FORMAT == FLOAT32) {
     return bits;
   } else if constexpr (FORMAT == BFLOAT16) {
-    return size > 0x7f800000u ? 0x7fc0u : (bits + 0x7fffu + (bits >> 16 & 1u)) >> 16;
+    const bool is_nan = magnitude > FLOAT_INFINITY;
+    return is_nan ? 0x7fc0u : round_off_bits(bits, 16);
   } else {
-    const unsigned special = size > 0x7f800000u ? 0x7e00u : 0x7c00u;
-    // Adding 0.5 leaves a subnormal half's bits, rounded, at the bottom of the float.
-    const unsigned subnormal = same_bits<unsigned>(same_bits<float>(size) + 0.5f) - (126u << 23);
-    const unsigned normal = (size - (112u << 23) + 0xfffu + (size >> 13 & 1u)) >> 13;
-    return (bits >> 16 & 0x8000u) |
-           (size >= 143u << 23 ? special : size < 113u << 23 ? subnormal : normal);
+    return (bits >> 16 & HALF_SIGN) | encode_half_magnitude(magnitude);
   }
 }
 
-template <int FORMAT> INLINE unsigned raw_pixel(const Image& image, i64 at) {
-  return static_cast<const typename Storage<FORMAT>::type*>(image.data)[at];
+template <int FORMAT>
+INLINE float read_element(const Image& image, i64 offset, float byte_divisor = 1) {
+  const unsigned raw = static_cast<const typename Storage<FORMAT>::type*>(image.data)[offset];
+  return decode<FORMAT, float>(raw, byte_divisor);
 }
 
-template <int FORMAT> INLINE float pixel_as(const Image& image, i64 at, float byte_divisor) {
-  return decode<FORMAT, float>(raw_pixel<FORMAT>(image, at), byte_divisor);
-}
-
-INLINE float mask_weight(const Image& mask, i64 at) {
-  return mask.format == BOOL ? pixel_as<BOOL>(mask, at, 1) : pixel_as<FLOAT32>(mask, at, 1);
+INLINE float mask_weight(const Image& mask, i64 offset) {
+  if (mask.format == BOOL) return read_element<BOOL>(mask, offset);
+  return read_element<FLOAT32>(mask, offset);
 }

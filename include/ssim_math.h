@@ -1,183 +1,159 @@
-// The blur, the borders and the per-pixel mathematics, for the CUDA and CPU kernels alike.
-// F is float or a vector of floats. docs/kernels.md derives the formulas.
+// D-SSIM and its gradient at one pixel. docs/kernels.md derives the formulas, with these symbols.
+//
+// K* is the blur. The textbook blurs five images: x, y, x², y² and xy. We work with the sum
+// u = x + y and the difference d = x - y, and then need only four: u, d, u² and d².
 #pragma once
-#include "formats.h"
+#include "params.h"
 
-constexpr int RADIUS = 5, HALO = 2 * RADIUS;
-
-// The blur of at(0)..at(10), over the middle tap. Left unscaled and with mirrored taps paired, it is
-// five additions and five multiply-adds; as a tree, they wait less for one another than in a chain.
-template <class At> INLINE auto unscaled_blur(const Window& window, At at) {
-  const float* ratios = window.ratios;
-  const auto outer = (at(0) + at(10)) * ratios[0] + (at(1) + at(9));
-  const auto inner = (at(2) + at(8)) * ratios[1] + (at(3) + at(7));
-  return (outer * ratios[2] + inner) * ratios[3] + ((at(4) + at(6)) * ratios[4] + at(5));
-}
-
-// Which of n rows (or columns) position i shows; -1 for zero padding. Mirroring needs n > the radius.
-INLINE int source(int i, int n, int padding) {
-  if (padding == REFLECT) {
-    if (i < 0) i = -i;
-    if (i >= n) i = 2 * (n - 1) - i;
-    if (i < 0) i = -i;
-  }
-  return i >= 0 && i < n ? i : -1;
-}
-
-INLINE int map_margin(const Problem& p) { return p.padding == VALID ? p.window.radius : 0; }
-INLINE bool in_map(const Problem& p, int i, int n) { return i >= map_margin(p) && i < n - map_margin(p); }
-
-// A MAP's value and upstream gradient, by the pixel's place in the image.
-INLINE void put_map(const Problem& p, int b, int c, int row, int column, float dssim) {
-  ((float*)p.map.data)[p.map.at(b, c, row - map_margin(p), column - map_margin(p))] = p.offset + p.dssim_weight * dssim;
-}
-INLINE float map_upstream(const Problem& p, int b, int c, int row, int column) {
-  return pixel_as<FLOAT32>(p.upstream, p.upstream.at(b, c, row - map_margin(p), column - map_margin(p)), 1);
-}
-
-// The upstream gradient of a plane's group; 0 for a term that the loss does not use.
-INLINE float group_upstream(const Image& upstream, int b, int c) {
-  return upstream.data ? pixel_as<FLOAT32>(upstream, upstream.at(b, c, 0, 0), 1) : 0;
-}
-
-// The adjoint of the mirrored blur is the mirrored blur itself, with the first and last row and
-// column of its input multiplied by this factor and those of its output divided by it.
-INLINE float edge_factor(int i, int n, int padding) {
-  return padding == REFLECT && (i == 0 || i == n - 1) ? 2.0f : 1.0f;
-}
-
-// The weight of a map's row or column in the backward blur. Beyond a mirrored edge the maps come out
-// mirrored by themselves, as the inputs are.
-INLINE float map_weight(const Problem& p, int i, int n) {
-  return p.padding == REFLECT ? edge_factor(source(i, n, REFLECT), n, REFLECT) : in_map(p, i, n);
-}
-
-// A term that the loss does not use adds nothing to the gradient, even where its own is NaN.
-template <class F> INLINE F weighed(float scale, F term) { return scale == 0 ? F{} : scale * term; }
-
-// As torch's clamp, which keeps a NaN.
-template <class F> INLINE F clamped(F x, float limit) { return x < 0.0f ? F{} : x > limit ? F{} + limit : x; }
-
-// A pixel's tag says what its gradient needs to know of it: the two highest bits of -2, 0 or 2 for the
-// sign of x - y, or those of -0 if x was clamped. It travels in the two lowest bits of x + y, and
-// for two terms in those of the saved gradient, which costs either 4e-7 of its value. The centred
-// x - y would not do, since a tiny difference is lost in it. U is F's unsigned twin.
-constexpr unsigned TAG_BITS = 3, CLAMPED_TAG = 2;
-
-// The product is 2 or more in size for any normal difference. Adding 0 makes 0 of -0.
-template <class U, class F> INLINE U tag_for(F difference) { return same_bits<U>(difference * 0x1p127f + 0.0f) >> 30; }
-template <class U, class F> INLINE U tag_in(F v) { return same_bits<U>(v) & TAG_BITS; }
-template <class U, class F> INLINE F with_tag(F v, U tag) { return same_bits<F>((same_bits<U>(v) & ~TAG_BITS) | tag); }
-template <class U, class F> INLINE F doubled_sign_in(F v) { return same_bits<F>(same_bits<U>(v) << 30); }
-
-// What turns a gradient that was saved for the expected upstreams into that for the real ones.
-// `l1_scale` is the weight of one pixel in L1.
-INLINE Scales corrections(const Problem& p, Scales upstreams, float l1_scale) {
-  const float ratio = upstreams.dssim * p.per_expected_dssim;
-  return {ratio, (upstreams.l1 - ratio * p.expected.l1) * l1_scale};
-}
-
-// The gradient of both terms, from one that was saved with its tag.
-template <class U, class F> INLINE F corrected(F saved, Scales by) {
-  return weighed(by.dssim, with_tag(saved, U{})) + 0.5f * by.l1 * doubled_sign_in<U>(saved);
-}
-
-struct Pixel {  // all 0 where the mask hides it
-  float x, y, weight;
-  bool was_clamped;
-
-  INLINE unsigned tag() const { return was_clamped ? CLAMPED_TAG : tag_for<unsigned>(x - y); }
+// The constants that are subtracted from a plane's u and d before they are squared. On paper any
+// shift gives the same variance. One near the data keeps K*u² - (K*u)² from cancelling, which in
+// float32 would cost a bright, flat pair of images its fourth digit.
+struct Shift {
+  float u, d;
 };
 
-// Constants taken off a plane's u = x + y and d = x - y before they are squared. Any constants
-// give the same result on paper; ones near the data stop K*u² - (K*u)² from cancelling, which in
-// float32 costs a bright flat pair its fourth digit.
-struct Centre { float u, d; };
-
-// read(row, column, x, y) fetches a pixel of the plane and says whether it is visible.
-// u's centre is the middle of four samples. d's is the sample nearest 0, or 0 if their signs
-// differ, so that an outlier cannot blunt the tiny differences of the rest.
-template <class Read> INLINE Centre find_centre(const Problem& p, Read read) {
-  const float limit = 2 * p.data_range;
-  float u_low = limit, u_high = -limit, d_low = limit, d_high = -limit;
-  for (int i = 0; i < 4; ++i) {
+// Chooses a plane's shift from four samples. For u it is the middle of their range. For d it is the
+// sample nearest to 0, or 0 if their signs differ, so that an outlier cannot blunt the tiny
+// differences of the rest. `read(row, column, x, y)` fetches a pixel, and says if it is visible.
+template <class Read>
+INLINE Shift find_shift(const KernelParams& params, Read read) {
+  const float limit = 2 * params.data_range;
+  Shift lowest = {limit, limit};
+  Shift highest = {-limit, -limit};
+  for (int sample = 0; sample < 4; ++sample) {
+    const int row = (sample < 2 ? 1 : 3) * (i64)params.height / 4;
+    const int column = (sample % 2 == 0 ? 1 : 3) * (i64)params.width / 4;
     float x, y;
-    const int row = (i / 2 * 2 + 1) * (i64)p.height / 4;
-    const int column = (i % 2 * 2 + 1) * (i64)p.width / 4;
     if (!read(row, column, x, y)) continue;
-    const float u = x + y, d = x - y;
-    if (!(u >= -limit && u <= limit && d >= -limit && d <= limit)) continue;
-    u_low = u < u_low ? u : u_low, u_high = u > u_high ? u : u_high;
-    d_low = d < d_low ? d : d_low, d_high = d > d_high ? d : d_high;
+    const float u = x + y;
+    const float d = x - y;
+    const bool is_in_range = fabsf(u) <= limit && fabsf(d) <= limit;  // A NaN is not.
+    if (!is_in_range) continue;
+    lowest = {fminf(lowest.u, u), fminf(lowest.d, d)};
+    highest = {fmaxf(highest.u, u), fmaxf(highest.d, d)};
   }
-  if (u_low > u_high) return {0, 0};
-  return {0.5f * (u_low + u_high), d_low > 0 ? d_low : d_high < 0 ? d_high : 0};
+  if (lowest.u > highest.u) return {0, 0};  // No sample was of use.
+  const float nearest_to_zero = lowest.d > 0 ? lowest.d : highest.d < 0 ? highest.d : 0;
+  return {0.5f * (lowest.u + highest.u), nearest_to_zero};
 }
 
-// The window's means of u, d, u² and d², for centred u and d.
-template <class F> struct Moments { F u, d, uu, dd; };
-
-// 1 - SSIM at one pixel, and its three gradient maps: the gradient for x is
-// K*M + u K*U + d K*D, again with centred u and d.
-template <class F> struct Dssim { F value, M, U, D; };
-
-template <class F> INLINE F not_below_zero(F v) { return v < 0.0f ? F{} : v; }
-INLINE float absolute(float v) { return fabsf(v); }
-INLINE float maximum(float a, float b) { return fmaxf(a, b); }
-INLINE float not_below_zero(float v) { return fmaxf(v, 0); }  // a NaN pixel still shows, through the means
-INLINE double not_below_zero(double v) { return same_bits<i64>(v) < 0 ? 0 : v; }  // by its sign bit, to spare the float64 unit
-
-// 1 / K*m, which renormalises a window over its visible pixels; finite if there is none.
-template <class F> INLINE F per_coverage(F coverage) { return reciprocal(coverage + 1e-30f); }
-
-// The pixel's mathematics comes in two halves, up to the divisions and after them. The CPU runs
-// each over a whole block, which gives it other work to do while a division is under way.
-template <class F> struct Ratios { F u, d, vd, per_z, per_t; };
+// The shifted u and d with their squares, or the blurs of those four.
+template <class F>
+struct Moments {
+  F u, d, uu, dd;
+};
 
 template <class F>
-INLINE Ratios<F> ratios_at(Moments<F> m, Centre centre, float luminance, float c1, float c2) {
-  const F mu = m.u + centre.u, md = m.d + centre.d;
-  const F vu = not_below_zero(m.uu - m.u * m.u), vd = not_below_zero(m.dd - m.d * m.d);
-  return {m.u, m.d, vd, over(2 * luminance, mu * mu + (md * md + 2 * c1)), reciprocal(0.5f * vd + (0.5f * vu + c2))};
+INLINE Moments<F> operator+(Moments<F> a, Moments<F> b) {
+  return {a.u + b.u, a.d + b.d, a.uu + b.uu, a.dd + b.dd};
+}
+template <class Factor, class F>
+INLINE Moments<F> operator*(Factor factor, Moments<F> a) {
+  return {factor * a.u, factor * a.d, factor * a.uu, factor * a.dd};
 }
 
-// float32 rounds K*u² and K*d², and their error is all in SSIM's numerator, t - vd. While they are
-// under this many times that, it is good to 5e-4.
-constexpr float MAX_CANCELLATION = 6144;
-// They may always be this many times C2. Images within twice the range stay under 17,778.
-constexpr float MAX_OVER_C2 = 3 * MAX_CANCELLATION;
+// The three gradient maps. D-SSIM's gradient for x is K*M + u K*U + d K*D, with shifted u and d.
+template <class F>
+struct GradientMaps {
+  F M, U, D;
+};
 
-// Positive where the digits are lost, and exact.h must take over.
-template <class F> INLINE F cancellation(const Moments<F>& m, float c2) {
-  const F vu = not_below_zero(m.uu - m.u * m.u), vd = not_below_zero(m.dd - m.d * m.d);
-  const F numerator = absolute((0.5f * vu + c2) - 0.5f * vd);
-  return m.uu + m.dd - MAX_CANCELLATION * maximum(numerator, F{} + MAX_OVER_C2 / MAX_CANCELLATION * c2);
+template <class F>
+INLINE GradientMaps<F> operator+(GradientMaps<F> a, GradientMaps<F> b) {
+  return {a.M + b.M, a.U + b.U, a.D + b.D};
+}
+template <class Factor, class F>
+INLINE GradientMaps<F> operator*(Factor factor, GradientMaps<F> a) {
+  return {factor * a.M, factor * a.U, factor * a.D};
 }
 
-template <class F> INLINE Dssim<F> dssim_at(const Ratios<F>& m, Centre centre, float eps) {
-  const F mu = m.u + centre.u, md = m.d + centre.d, per_z = m.per_z, per_t = m.per_t;
-  F p = md * md * per_z, q = m.vd * per_t;
-  F gp = per_z - q * per_z, gq = per_t - p * per_t;
+// 1 - SSIM at one pixel, and the gradient maps there.
+template <class F>
+struct Dssim {
+  F value;
+  GradientMaps<F> maps;
+};
+
+// Rounding may leave a variance slightly negative, so it is clamped. A NaN pixel may be lost here,
+// but it still shows through the means.
+template <class F>
+INLINE F variance(F mean, F mean_of_squares) {
+  return not_below_zero(mean_of_squares - mean * mean);
+}
+
+// Gives 1 / K*mask, which renormalises a window over its visible pixels. It is finite even if the
+// window has none.
+template <class F>
+INLINE F inverse_coverage(F blurred_mask) {
+  return reciprocal(blurred_mask + 1e-30f);
+}
+
+// A window's statistics, with the reciprocals of SSIM's two denominators:
+//   z = (mean_u² + mean_d²) / 2 + C1        t = (variance_u + variance_d) / 2 + C2
+// They are a step of their own so that the CPU can do other work while its divisions finish.
+template <class F>
+struct Statistics {
+  F shifted_mean_u, shifted_mean_d, variance_d, inverse_z, inverse_t;
+};
+
+// With a `luminance` of 0, inverse_z is 0, and SSIM is left with contrast and structure.
+template <class F>
+INLINE Statistics<F> statistics_of(Moments<F> means, Shift shift, float luminance, float c1,
+                                   float c2) {
+  const F mean_u = means.u + shift.u;
+  const F mean_d = means.d + shift.d;
+  const F variance_u = variance(means.u, means.uu);
+  const F variance_d = variance(means.d, means.dd);
+  const F twice_z = mean_u * mean_u + (mean_d * mean_d + 2 * c1);
+  const F t = 0.5f * variance_d + (0.5f * variance_u + c2);
+  return {means.u, means.d, variance_d, fast_divide(2 * luminance, twice_z), reciprocal(t)};
+}
+
+template <class F>
+INLINE Dssim<F> dssim_of(const Statistics<F>& window, Shift shift, float eps) {
+  const F mean_u = window.shifted_mean_u + shift.u;
+  const F mean_d = window.shifted_mean_d + shift.d;
+
+  // SSIM is (1 - p)(1 - q), where p is the error in luminance and q that in contrast and structure.
+  F p = mean_d * mean_d * window.inverse_z;
+  F q = window.variance_d * window.inverse_t;
   F value = p + (q - p * q);
+
+  // These are the value's derivatives by the numerators of p and of q.
+  F gp = window.inverse_z - q * window.inverse_z;
+  F gq = window.inverse_t - p * window.inverse_t;
+
+  // Adding eps to the denominator z t takes a share of eps / (z t + eps) away from SSIM.
   if (eps != 0) {
-    const F ratio = eps * per_z * per_t, lost = ratio * reciprocal(1.0f + ratio);
-    value += (1.0f - value) * lost;
-    gp -= gp * lost, gq -= gq * lost;
-    p += (1.0f - p) * lost, q += (1.0f - q) * lost;
+    const F ratio = eps * window.inverse_z * window.inverse_t;
+    const F share = ratio * reciprocal(1.0f + ratio);
+    value += (1.0f - value) * share;
+    gp -= gp * share;
+    gq -= gq * share;
+    p += (1.0f - p) * share;
+    q += (1.0f - q) * share;
   }
-  const F U = -gq * q, D = 2.0f * gq + U;
-  return {value, gp * (md + md - p * (md + mu)) - U * m.u - D * m.d, U, D};
+
+  const F U = -gq * q;
+  const F D = 2.0f * gq + U;
+  const F through_luminance = gp * (mean_d + mean_d - p * (mean_d + mean_u));
+  const F M = through_luminance - U * window.shifted_mean_u - D * window.shifted_mean_d;
+  return {value, {M, U, D}};
 }
 
-// What a group of planes adds up to: each term, and the weight of the pixels that it covers.
-struct Sums { double dssim, map_weight, l1, image_weight; };
+// Far outside the data range no shift suits a whole plane, and the variances cancel. float32 rounds
+// K*u² and K*d², and all of that error lands in SSIM's numerator, t - variance_d. The numerator is
+// good to 5e-4 while the two squares are under this many times its size.
+constexpr float MAX_SQUARES_OVER_NUMERATOR = 6144;
+// The squares may always be this many times C2. Images within twice the range stay under 17,778.
+constexpr float MAX_SQUARES_OVER_C2 = 3 * MAX_SQUARES_OVER_NUMERATOR;
 
-INLINE double per_weight(double weight) { return weight == 0 ? 0 : 1 / weight; }
-
-INLINE void write_results(const Problem& p, i64 group, const Sums& sums) {
-  const double dssim = sums.dssim * per_weight(sums.map_weight);
-  const double l1 = sums.l1 * per_weight(sums.image_weight);
-  p.value[group] = (float)(p.offset + p.dssim_weight * dssim + p.l1_weight * l1);
-  if (p.l1) p.l1[group] = (float)l1;
-  if (p.ssim) p.ssim[group] = (float)(1 - dssim);
+// This is positive where cancellation has made float32 too inexact, and float64 must take over.
+template <class F>
+INLINE F cancellation(const Moments<F>& means, float c2) {
+  const F variance_u = variance(means.u, means.uu);
+  const F variance_d = variance(means.d, means.dd);
+  const F numerator = absolute((0.5f * variance_u + c2) - 0.5f * variance_d);
+  const F least_numerator = F{} + MAX_SQUARES_OVER_C2 / MAX_SQUARES_OVER_NUMERATOR * c2;
+  return means.uu + means.dd - MAX_SQUARES_OVER_NUMERATOR * maximum(numerator, least_numerator);
 }

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from .backends.problem import Images
-from .backends.request import MAP, MEAN, PER_IMAGE, REFLECT, SAME, VALID, Request
+from .backends.request import KERNELS, MAP, MEAN, PER_IMAGE, REFLECT, SAME, VALID, Request
 from .window import Window
 
 try:
     from typing import Literal, TypedDict
 except ImportError:  # Python 3.7, where torch brings this package
     from typing_extensions import Literal, TypedDict
+
+Kernel = Literal["auto", "one-pass", "saved-maps"]
 
 
 class Options(TypedDict, total=False):
@@ -32,6 +34,7 @@ class Options(TypedDict, total=False):
     channel_weights: Sequence[float] | None
     exponents: Sequence[float] | None
     clamp: bool
+    kernel: Kernel
 
 
 class Goal(NamedTuple):
@@ -147,7 +150,17 @@ def _channel_weights(values: Sequence[float], channels: int, reduction: int) -> 
     return tuple(weight / sum(weights) for weight in weights)
 
 
+def _refuse_one_pass(request: Request, feature: str) -> None:
+    """This holds on every device, so that code that works on a CPU works on a GPU too."""
+    if request.kernel == "one-pass":
+        raise ValueError(
+            f"kernel='one-pass' computes a mean with no mask, and cannot take {feature}; "
+            "pass kernel='auto' or kernel='saved-maps'"
+        )
+
+
 def check_scales(request: Request, x: Tensor, scales: int) -> None:
+    _refuse_one_pass(request, "MS-SSIM")
     if request.reduction == MAP:
         raise ValueError("MS-SSIM has no map; use reduction='mean' or 'image'")
     sides, least = request.planes(x).shape[2:], len(request.taps) << (scales - 1)
@@ -212,12 +225,15 @@ def checked_request(x: Tensor, y: Tensor, options: Options, goal: Goal) -> Reque
         exponents=None if exponents == (1, 1, 1) else exponents,
         channels_last=_is_channels_last(x.shape, options),
         backend=_choice(options, "backend", BACKENDS, "auto"),
+        kernel=_choice(options, "kernel", KERNELS, "auto"),
         batch_shape=tuple(x.shape[:-3]) if x.ndim > 4 else None,
         with_terms=goal.with_terms or goal.two_terms,
         two_terms=goal.two_terms,
         clamps=bool(clamp),
         expect_backward=goal.expect_backward,
     )
+    if request.reduction != MEAN:
+        _refuse_one_pass(request, f"reduction={options['reduction']!r}")
     weight = goal.lambda_dssim
     if weight is not None:
         if not 0 <= weight <= 1:
@@ -241,6 +257,7 @@ def prepared_images(request: Request, x: Tensor, y: Tensor, mask: Tensor | None)
         return Images(x, y, None)
     if not isinstance(mask, Tensor):
         raise TypeError(f"expected mask to be a torch.Tensor, got {type(mask).__name__}")
+    _refuse_one_pass(request, "a mask")
     if request.batch_shape is not None:
         mask = _flat_mask(mask, request.batch_shape)
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32

@@ -42,6 +42,7 @@ def photometric_loss(
         channel_weights: one for each channel.
         exponents: of SSIM's luminance, contrast and structure.
         clamp: True clamps `render` to [0, `data_range`] first, as `torch.clamp` would.
+        kernel: "auto", "one-pass" or "saved-maps", to choose between the GPU kernels.
 
     Example:
         >>> render = torch.rand(1, 3, 32, 48, requires_grad=True)

@@ -43,7 +43,7 @@ def test_the_wheel_trains_the_demo(tmp_path):
     assert sum(name.endswith(".so") for name in names) == 2
     assert {
         "splat_ssim/_cuda/forward.cu",
-        "splat_ssim/_include/problem.h",
+        "splat_ssim/_include/params.h",
         "splat_ssim/commands/site/sitecustomize.py",
     } <= set(names)
     assert all(name.startswith("splat_ssim") for name in names)  # no fused_ssim, cuda or tests

@@ -76,7 +76,7 @@ FLAGS = {
     "compare": "padding background masks json map",
     "train": "data out ssim compare compare-every lambda-dssim steps downscale background "
     "max-gaussians seed device resume no-resume overwrite no-overwrite checkpoint-every cache-gb "
-    "profile no-profile model images test-every",
+    "profile no-profile model images test-every kernel",
 }
 
 
@@ -97,7 +97,7 @@ def test_the_package_exports_these_and_no_more():
     assert set(S.__all__) == names and all(callable(getattr(S, name)) for name in names)
     assert " ".join(NAMES) == (
         "padding channel_axis data_range mask reduction backend window channel_weights exponents "
-        "clamp"
+        "clamp kernel"
     )
 
 

@@ -3,8 +3,12 @@
 #include <algorithm>
 
 #include "channels.h"
-// After simd.h, whose overloads its templates must see.
+// After simd.h, whose overloads their templates must see.
+#include "pixel_gradient.h"
+#include "results.h"
 #include "ssim_math.h"
+
+constexpr int HALO = 2 * RADIUS;
 
 // LANES consecutive stored pixels, zero-extended.
 template <class T> INLINE Bits widen(const T* from) {
@@ -59,7 +63,7 @@ class BlockReader {
       default: choose<BOOL>(within_pixel);
     }
     for (int i = 0; i < LANES; ++i) {
-      const int row = source(top + i, height, padding);
+      const int row = source_index(top + i, height, padding);
       rows[i] = (const char*)image.data + image.at(b, c, std::max(row, 0), 0) * pixel_bytes(image.format);
       missing |= (row < 0) << i;
     }
@@ -120,7 +124,7 @@ class BlockReader {
   template <int FORMAT> static void read_pixels(const BlockReader& r, int left, Floats* __restrict to) {
     for (int i = 0; i < LANES; ++i) to[i] = splat(r.outside);
     for (int j = 0; j < LANES; ++j) {
-      const int column = source(left + j, r.width, r.padding);
+      const int column = source_index(left + j, r.width, r.padding);
       if (column < 0) continue;
       for (int i = 0; i < LANES; ++i) {
         const auto* row = (const typename Storage<FORMAT>::type*)r.rows[i];

@@ -2,6 +2,15 @@
 #pragma once
 #include "windows.h"
 
+// The blur of at(0)..at(10), over the middle tap. Left unscaled and with mirrored taps paired, it is
+// five additions and five multiply-adds; as a tree, they wait less for one another than in a chain.
+template <class At> INLINE auto unscaled_blur(const Window& window, At at) {
+  const float* ratios = window.ratios;
+  const auto outer = (at(0) + at(10)) * ratios[0] + (at(1) + at(9));
+  const auto inner = (at(2) + at(8)) * ratios[1] + (at(3) + at(7));
+  return (outer * ratios[2] + inner) * ratios[3] + ((at(4) + at(6)) * ratios[4] + at(5));
+}
+
 // A window and its taps overflow AVX2's 16 registers. GCC then reads rows again, but Clang spills
 // them, which takes a fifth more time. So it is told which rows to hold while it finishes an output,
 // and that the others' memory may have changed.

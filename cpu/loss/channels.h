@@ -17,7 +17,7 @@ struct Staging {
 INLINE bool is_interleaved(const Image& image) { return image.channel == 1 && image.column > 1; }
 INLINE bool is_rgb(const Image& image) { return image.channel == 1 && image.column == 3; }
 // Planes take turns only for x's sake. If y alone is channels-last, reading it for each is 4 % faster.
-INLINE bool takes_turns(const Problem& p) { return is_interleaved(p.x); }
+INLINE bool takes_turns(const KernelParams& p) { return is_interleaved(p.x); }
 
 // One channel of LANES pixels lies in three vectors, and in different lanes of each: two blends and
 // one permutation gather it, and the reverse puts it back.

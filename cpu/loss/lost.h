@@ -5,12 +5,12 @@
 
 #include "windows.h"
 // After simd.h, whose overloads its templates must see.
-#include "exact.h"
+#include "float64_fallback.h"
 
 // Sweeps lie on one grid whichever thread runs them, so this does not depend on the threads.
 class LostBlocks {
  public:
-  explicit LostBlocks(const Problem& p)
+  explicit LostBlocks(const KernelParams& p)
       : channels(p.channels), down(ceil_div(p.height, LANES) + LAG), across(ceil_div(p.width, LANES)),
         flags(p.planes() * down * across) {}
 
@@ -23,7 +23,7 @@ class LostBlocks {
   bool empty() const { return is_empty; }
 
   // The part of `tile` that lies within `reach` of a lost block. It may be empty.
-  Box near(const Problem& p, int b, int c, Box tile, int reach) const {
+  Box near(const KernelParams& p, int b, int c, Box tile, int reach) const {
     Box box = {0, 0, 0, 0};
     const int top = (std::max(tile.top - reach, 0) - FIRST_ROW) / LANES * LANES + FIRST_ROW;
     const int left = std::max(tile.left - reach, 0) / LANES * LANES;

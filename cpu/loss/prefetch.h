@@ -13,7 +13,7 @@ class Lookahead {
   Lookahead() = default;
 
   // For a sweep of `blocks` that starts at row `top` and column `left`, which may lie outside the image.
-  Lookahead(const Problem& p, const Image& image, int b, int c, int top, int left, int blocks) {
+  Lookahead(const KernelParams& p, const Image& image, int b, int c, int top, int left, int blocks) {
     if (!image.data || image.column > 4) return;
     const bool shared = is_interleaved(image) && takes_turns(p);
     const int size = pixel_bytes(image.format), lead = LEAD + shared * TURN / LANES;

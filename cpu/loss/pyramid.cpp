@@ -67,7 +67,7 @@ void halve(const Image& image, const Image& means, float byte_divisor, Size p, C
 void spread(const Image& gradient, const Image& coarse_gradient, const Image& upstream, Size p,
             Coarse coarse, int threads) {
   for_pieces(p, gradient, threads, [&](const Piece& at) {
-    const float scale = pixel_as<FLOAT32>(upstream, upstream.at(at.b, at.c, 0, 0), 1);
+    const float scale = read_element<FLOAT32>(upstream, upstream.at(at.b, at.c, 0, 0), 1);
     const BlockReader from_coarse(coarse_gradient, at.b, at.c, at.row, coarse.height, coarse.width, SAME, 0, 1);
     for (int half = 0; half < 2; ++half) {
       const int top = coarse.top + 2 * at.row + half * LANES;

@@ -28,7 +28,7 @@ constexpr int MAX_TILE_ROWS = 1200;  // bounds the memory that the windows move 
 struct Tiling {
   int group, groups, strip_blocks, strips, row_blocks;
 
-  explicit Tiling(const Problem& p) {
+  explicit Tiling(const KernelParams& p) {
     group = takes_turns(p) ? std::min(p.channels, MAX_GROUP) : 1;
     groups = ceil_div(p.channels, group);
     const int blocks = ceil_div(p.width, LANES);
@@ -43,30 +43,30 @@ struct Tiling {
 
 float pixel(const Image& image, i64 at, float byte_divisor) {
   switch (image.format) {
-    case FLOAT32: return pixel_as<FLOAT32>(image, at, byte_divisor);
-    case FLOAT16: return pixel_as<FLOAT16>(image, at, byte_divisor);
-    case BFLOAT16: return pixel_as<BFLOAT16>(image, at, byte_divisor);
-    default: return pixel_as<UINT8>(image, at, byte_divisor);
+    case FLOAT32: return read_element<FLOAT32>(image, at, byte_divisor);
+    case FLOAT16: return read_element<FLOAT16>(image, at, byte_divisor);
+    case BFLOAT16: return read_element<BFLOAT16>(image, at, byte_divisor);
+    default: return read_element<UINT8>(image, at, byte_divisor);
   }
 }
 
-Centre plane_centre(const Problem& p, int b, int c) {
-  return find_centre(p, [&](int row, int column, float& x, float& y) {
+Shift plane_shift(const KernelParams& p, int b, int c) {
+  return find_shift(p, [&](int row, int column, float& x, float& y) {
     x = pixel(p.x, p.x.at(b, c, row, column), p.byte_divisor);
     if (p.clamps) x = clamped(x, p.data_range);
     y = pixel(p.y, p.y.at(b, c, row, column), p.byte_divisor);
-    if (p.y.format == UINT8) y = snapped(y, x);
+    if (p.y.format == UINT8) y = snap_to_other(y, x);
     return !p.mask.data || mask_weight(p.mask, p.mask.at(b, 0, row, column)) != 0;
   });
 }
 
-Plane describe_plane(const Problem& p, const Sums* groups, int b, int c) {
-  Plane plane = {b, c, plane_centre(p, b, c), {p.dssim_weight, 0}};
+Plane describe_plane(const KernelParams& p, const Sums* groups, int b, int c) {
+  Plane plane = {b, c, plane_shift(p, b, c), {p.dssim_weight, 0}};
   if (p.reduction == MAP) return plane;
   const Sums& group = groups[((i64)b * p.channels + c) / p.planes_per_group()];
-  const double upstream = p.upstream.data ? pixel(p.upstream, p.upstream.at(b, c, 0, 0), 1) : p.expected.dssim;
-  plane.scales.dssim = upstream * p.dssim_weight * per_weight(group.map_weight);
-  plane.scales.l1 = (p.two_terms ? p.expected.l1 : upstream * p.l1_weight) * per_weight(group.image_weight);
+  const double upstream = p.grad_output.data ? pixel(p.grad_output, p.grad_output.at(b, c, 0, 0), 1) : p.predicted.dssim;
+  plane.scales.dssim = upstream * p.dssim_weight * inverse_or_zero(group.map_weight);
+  plane.scales.l1 = (p.two_terms ? p.predicted.l1 : upstream * p.l1_weight) * inverse_or_zero(group.image_weight);
   return plane;
 }
 
@@ -78,7 +78,7 @@ template <class T> struct Room {
 
 // The tile's rows are blocks of LANES pixel rows, and it runs for as long as they can be claimed.
 template <bool MASKED, bool BACKWARD>
-void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile tile, Schedule& schedule, int worker,
+void run_tile(const KernelParams& p, const Tiling& tiling, const Sums* groups, Tile tile, Schedule& schedule, int worker,
               WorkingMemory& scratch, LostBlocks& lost, Totals* slots) {
   const int column = tile.stack % tiling.strips, b = tile.stack / tiling.strips / tiling.groups;
   const int first_channel = tile.stack / tiling.strips % tiling.groups * tiling.group;
@@ -120,7 +120,7 @@ void run_tile(const Problem& p, const Tiling& tiling, const Sums* groups, Tile t
 }
 
 // Replaces the gradient around the lost blocks, and adds their D-SSIM to the groups in a fixed order.
-void redo(const Problem& p, const LostBlocks& lost, std::vector<Sums>& groups, int threads) {
+void redo(const KernelParams& p, const LostBlocks& lost, std::vector<Sums>& groups, int threads) {
   const int across = ceil_div(p.width, REDO_SIDE), tiles = across * ceil_div(p.height, REDO_SIDE);
   std::vector<double> sums(p.planes() * tiles);
   parallel_for(sums.size(), threads, [&](i64 task) {
@@ -134,7 +134,7 @@ void redo(const Problem& p, const LostBlocks& lost, std::vector<Sums>& groups, i
   for (std::size_t task = 0; task < sums.size(); ++task) groups[task / tiles / p.planes_per_group()].dssim += sums[task];
 }
 
-void run(const Problem& p, int threads) {
+void run(const KernelParams& p, int threads) {
   if (p.planes() * p.height * p.width < 16384) threads = 1;  // less work than waking a thread
   const Tiling tiling(p);
   std::vector<Sums> groups = group_weights(p, threads);
@@ -166,6 +166,6 @@ void run(const Problem& p, int threads) {
 
 // Writes whichever of value, map and gradient the problem has; a map and a gradient not together.
 // The gradient is dense float32. With no `upstream` it is that for the expected ones.
-EXPORT int ssim_loss(const Problem* problem, int threads) {
+EXPORT int ssim_loss(const KernelParams* problem, int threads) {
   return status_of([&] { run(*problem, threads); });
 }

@@ -14,7 +14,7 @@
 
 struct Plane {
   int image, channel;
-  Centre centre;
+  Shift shift;
   Scales scales;
 };
 
@@ -34,7 +34,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
  public:
   static constexpr int MARGIN = (BACKWARD ? 2 : 1) * LAG;  // blocks read on either side
 
-  Sweep(const Problem& p, const Strip& strip, const Plane& plane, const Carried<MASKED, BACKWARD>& windows,
+  Sweep(const KernelParams& p, const Strip& strip, const Plane& plane, const Carried<MASKED, BACKWARD>& windows,
         LostBlocks& lost, int top)
       : p(p), strip(strip), plane(plane), windows(windows), lost(lost), top(top), margin(map_margin(p)) {
     const auto reader = [&](const Image& image, float outside, Staging* staging) {
@@ -49,8 +49,8 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     if (MASKED) mask = reader(p.mask, 1, nullptr), next_mask = ahead_of(p.mask, top + HALO, 0);
     const int map_top = top + RADIUS - margin, map_height = p.height - 2 * margin, map_width = p.width - 2 * margin;
     if (p.reduction == MAP) {
-      next_map = ahead_of(BACKWARD ? p.upstream : p.map, map_top, -LAG);
-      if (BACKWARD) upstream = BlockReader(p.upstream, plane.image, plane.channel, map_top, map_height, map_width, p.padding, 0, 1);
+      next_map = ahead_of(BACKWARD ? p.grad_output : p.map, map_top, -LAG);
+      if (BACKWARD) upstream = BlockReader(p.grad_output, plane.image, plane.channel, map_top, map_height, map_width, p.padding, 0, 1);
       else out = BlockWriter(p.map, plane.image, plane.channel, map_top, map_height, map_width, strip.result);
     }
     if (BACKWARD) {
@@ -58,8 +58,8 @@ template <bool MASKED, bool BACKWARD> class Sweep {
       next_gradient = ahead_of(p.gradient, top, -2 * LAG);
     }
     for (int i = 0; i < LANES; ++i) {
-      row_counted[i] = in_map(p, top + RADIUS + i, p.height);
-      row_weight[i] = map_weight(p, top + RADIUS + i, p.height);
+      row_counted[i] = is_in_map(p, top + RADIUS + i, p.height);
+      row_weight[i] = border_weight(p, top + RADIUS + i, p.height);
     }
   }
 
@@ -125,17 +125,17 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     const float limit = p.data_range;
     const auto shown = [&](Floats v) INLINED { return CLAMPS ? clamped(v, limit) : v; };
     if (p.y.format == UINT8) {
-      for (int i = 0; i < LANES; ++i) y_spare[i] = snapped(y_row(i), shown(x_row(i)));
+      for (int i = 0; i < LANES; ++i) y_spare[i] = snap_to_other(y_row(i), shown(x_row(i)));
       y_row = y_spare;
     }
     Floats *u = windows.inputs[0].at(j), *d = windows.inputs[1].at(j);
     const Floats* m = mask_window(j);
-    const Centre centre = plane.centre;
+    const Shift shift = plane.shift;
     for (int i = HALO; i < WINDOW; ++i) {
       const Floats stored = x_row(i - HALO), a = shown(stored), b = y_row(i - HALO);
-      Bits tag = tag_for<Bits>(a - b);
-      if (CLAMPS) tag = a != stored ? Bits{} + CLAMPED_TAG : tag;
-      const Floats sum = with_tag(a + b - centre.u, tag), difference = a - b - centre.d;
+      Bits tag = bit_cast<Bits>((a - b) * 0x1p127f + 0.0f) >> 30;  // denormals are flushed
+      if (CLAMPS) tag = a != stored ? Bits{} + CLAMPED_BITS : tag;
+      const Floats sum = with_sign_bits(a + b - shift.u, tag), difference = a - b - shift.d;
       const Ints hidden = MASKED ? m[i] == 0.0f : Ints{};
       u[i] = hidden ? Floats{} : sum, d[i] = hidden ? Floats{} : difference;
     }
@@ -144,7 +144,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   INLINE void add_l1(int j) {
     const Floats *d = windows.inputs[1].at(j), *m = mask_window(j);
     const auto term = [&](int i) INLINED {
-      const Floats size = absolute(d[i] + plane.centre.d);
+      const Floats size = absolute(d[i] + plane.shift.d);
       return MASKED ? m[i] * size : size;
     };
     Floats sum = term(0);
@@ -191,16 +191,16 @@ template <bool MASKED, bool BACKWARD> class Sweep {
       transpose(Rows(values), upstream_weights);
     }
     auto& to = maps[j & (RING - 1)];
-    const Centre centre = plane.centre;
+    const Shift shift = plane.shift;
     const float luminance = p.luminance, c1 = p.c1, c2 = p.c2, eps = PLAIN ? 0 : p.eps, scale = p.window.scale;
-    Ratios<Floats> ratios[LANES];
+    Statistics<Floats> ratios[LANES];
     Floats squares = {};
     Floats norms[LANES];  // the mask's blur is unscaled too, so these hold the window's scale
-    if (MASKED) UNROLL for (int i = 0; i < LANES; ++i) norms[i] = per_coverage(blurred[4][i]);
+    if (MASKED) UNROLL for (int i = 0; i < LANES; ++i) norms[i] = inverse_coverage(blurred[4][i]);
     for (int i = 0; i < LANES; ++i) {
       const auto mean = [&](int which) INLINED { return blurred[which][i] * (MASKED ? norms[i] : splat(scale)); };
       const Moments<Floats> means = {mean(0), mean(1), mean(2), mean(3)};
-      ratios[i] = ratios_at(means, centre, luminance, c1, c2);
+      ratios[i] = statistics_of(means, shift, luminance, c1, c2);
       squares = maximum(means.uu + means.dd, squares);
     }
     Floats sum = {};
@@ -208,20 +208,20 @@ template <bool MASKED, bool BACKWARD> class Sweep {
       Floats weight = splat(1);
       if constexpr (MASKED) weight = moments[j & (RING - 1)][5][i];
       if (MASKED && is_map) weight = weight > 0.0f ? splat(1) : weight;
-      const Dssim<Floats> s = dssim_at(ratios[i], centre, eps);
+      const Dssim<Floats> s = dssim_of(ratios[i], shift, eps);
       Floats value = MASKED ? (weight == 0.0f ? Floats{} : weight * s.value) : s.value;
       if (!PLAIN) {
         values[i] = p.offset + p.dssim_weight * value;
-        value *= row_counted * (float)in_map(p, left + i, p.width);
-        weight *= row_weight * map_weight(p, left + i, p.width);
+        value *= row_counted * (float)is_in_map(p, left + i, p.width);
+        weight *= row_weight * border_weight(p, left + i, p.width);
         if (is_map && BACKWARD) weight *= upstream_weights[i];
       }
       sum += value;
       if (MASKED) weight *= norms[i];
-      if (BACKWARD) to[0][i] = weight * s.M, to[1][i] = weight * s.U, to[2][i] = weight * s.D;
+      if (BACKWARD) to[0][i] = weight * s.maps.M, to[1][i] = weight * s.maps.U, to[2][i] = weight * s.maps.D;
     }
     if (!owns(j)) return;
-    if (any(squares > MAX_OVER_C2 * c2) && is_lost(blurred)) lost.add(plane.image, plane.channel, top + RADIUS, left);
+    if (any(squares > MAX_SQUARES_OVER_C2 * c2) && is_lost(blurred)) lost.add(plane.image, plane.channel, top + RADIUS, left);
     else dssim_sum += sum;
     if (is_map && !BACKWARD) {
       transpose(Rows(values), blurred[0]);
@@ -234,7 +234,7 @@ template <bool MASKED, bool BACKWARD> class Sweep {
   NOINLINE bool is_lost(const Floats (*blurred)[LANES]) const {
     Floats worst = {};
     for (int i = 0; i < LANES; ++i) {
-      const Floats norm = MASKED ? per_coverage(blurred[4][i]) : splat(p.window.scale);
+      const Floats norm = MASKED ? inverse_coverage(blurred[4][i]) : splat(p.window.scale);
       const Moments<Floats> means = {norm * blurred[0][i], norm * blurred[1][i], norm * blurred[2][i], norm * blurred[3][i]};
       worst = maximum(cancellation(means, p.c2), worst);
     }
@@ -264,23 +264,23 @@ template <bool MASKED, bool BACKWARD> class Sweep {
     }
     const Floats *u = windows.inputs[0].at(j), *d = windows.inputs[1].at(j), *m = mask_window(j);
     const float scale = MASKED ? plane.scales.dssim : plane.scales.dssim * p.window.scale;
-    const float l1_scale = 0.5f * plane.scales.l1, centre = plane.centre.d;
+    const float l1_scale = 0.5f * plane.scales.l1, shift = plane.shift.d;
     Floats l1 = {};
     out.write(left, [&](int i) INLINED {
-      const Floats size = absolute(d[i] + centre);
+      const Floats size = absolute(d[i] + shift);
       l1 += MASKED ? m[i] * size : size;
-      const Bits tag = tag_in<Bits>(u[i]);
+      const Bits tag = bit_cast<Bits>(u[i]) & SIGN_BITS;
       const Floats of_ssim = blurred[0][i] + u[i] * blurred[1][i] + d[i] * blurred[2][i];
-      Floats gradient = scale * of_ssim + l1_scale * doubled_sign_in<Bits>(u[i]);
+      Floats gradient = scale * of_ssim + l1_scale * twice_the_sign_in<Bits>(u[i]);
       if (MASKED) gradient = m[i] == 0.0f ? Floats{} : m[i] * gradient;
-      gradient = tag == CLAMPED_TAG ? Floats{} : gradient;
-      return WITH_SIGNS ? with_tag(gradient, tag) : gradient;
+      gradient = tag == CLAMPED_BITS ? Floats{} : gradient;
+      return WITH_SIGNS ? with_sign_bits(gradient, tag) : gradient;
     });
     if (top + LANES <= p.height && left + LANES <= p.width) l1_sum += l1;
     else add_l1(j);
   }
 
-  const Problem& p;
+  const KernelParams& p;
   const Strip strip;
   const Plane plane;
   const Carried<MASKED, BACKWARD> windows;

@@ -8,7 +8,7 @@
 #include "ssim_math.h"
 
 // The sum of one image's mask without its outer `margin` pixels.
-inline double mask_sum(const Problem& p, int b, int margin, int threads) {
+inline double mask_sum(const KernelParams& p, int b, int margin, int threads) {
   const int height = p.height - 2 * margin, width = p.width - 2 * margin;
   if (!p.mask.data) return (double)height * width;
   Image inner = p.mask;
@@ -31,7 +31,7 @@ inline double mask_sum(const Problem& p, int b, int margin, int threads) {
 }
 
 // Each group's weights. The gradient is scaled by them as it is made, so they come first.
-inline std::vector<Sums> group_weights(const Problem& p, int threads) {
+inline std::vector<Sums> group_weights(const KernelParams& p, int threads) {
   std::vector<Sums> groups(p.planes() / p.planes_per_group());
   if (p.reduction == MAP) return groups;
   for (int b = 0; b < p.batch; ++b) {

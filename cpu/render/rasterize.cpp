@@ -51,7 +51,7 @@ std::vector<int> depth_order(const float* depths, const int* radii, int count) {
     if (radii[2 * (i64)i] > 0) order.push_back(i);
   next.resize(order.size());
   for (int shift = 0; shift < 32; shift += 11) {
-    const auto digit = [&](int i) { return same_bits<unsigned>(depths[i]) >> shift & 2047; };
+    const auto digit = [&](int i) { return bit_cast<unsigned>(depths[i]) >> shift & 2047; };
     int starts[2049] = {};
     for (int i : order) ++starts[digit(i) + 1];
     for (int k = 0; k < 2048; ++k) starts[k + 1] += starts[k];

@@ -108,6 +108,25 @@ class HostGpu:
         launches = (Launch * 64)()
         return launches[: self.controls.standin_take_launches(launches, len(launches))]
 
+    def read_shared(self, function: c_void_p, count: int) -> bytes:
+        """The first bytes of a kernel's shared memory, as its last block left them."""
+        buffer = ctypes.create_string_buffer(count)
+        self.controls.standin_read_shared(function, buffer, count)
+        return buffer.raw
+
+    def take_had_race(self) -> bool:
+        """Whether threads have raced in shared memory since the last call. Needs "counted"."""
+        return bool(self.controls.standin_take_had_race())
+
+    @contextlib.contextmanager
+    def ignoring_barrier(self, file: str, line: int) -> Iterator[None]:
+        """Within this, races are looked for as if the barrier at that line were not there."""
+        self.controls.standin_ignore_barrier(file.encode(), line)
+        try:
+            yield
+        finally:
+            self.controls.standin_ignore_barrier(b"", 0)
+
     def take_counts(self) -> Counts:
         counts = (c_longlong * len(Counts._fields))()
         self.controls.standin_take_counts(counts)

@@ -64,7 +64,7 @@ def _read(*names: str) -> dict[str, str]:
 
 
 def driver(flavour: str) -> Path:
-    units = ["driver.cpp", "simt.cpp", "counters.cpp"]
+    units = ["driver.cpp", "simt.cpp", "counters.cpp", "races.cpp"]
     sanitize = SANITIZE if flavour == "sanitized" else []
     flags = ["-O2", f"-I{NVIDIA_HEADERS}", *sanitize]
     return shared_library(_read("simt.h", *units), units, flags, ["-ldl", *sanitize])
@@ -76,11 +76,22 @@ def hip_runtime(flavour: str) -> Path:
     return shared_library(_read("hip.cpp"), ["hip.cpp"], flags, [str(driver(flavour))])
 
 
+def _description(source: str) -> str:
+    """The entry in module.cpp's list for the one kernel of a .cu file."""
+    kernel = re.search(r"(?:__launch_bounds__\((\w+)\)|TILE_LAUNCH_BOUNDS)\s+(ssim_\w+)", source)
+    assert kernel, source
+    threads, name = kernel[1] or "THREADS", kernel[2]
+    declared = re.search(r"(extern )?__shared__ \w+ (\w+)", source)
+    shared = "nullptr, 0, false"
+    if declared:
+        shared = f"&{declared[2]}, sizeof {declared[2]}, {'true' if declared[1] else 'false'}"
+    return f'describe<{name}>("{name}", {threads}, {shared}),\n'
+
+
 def module(sources: dict[str, str], defines: list[str], flavour: str) -> Path:
     flags, link = FLAVOURS[flavour]
-    included = "".join(sources[name] for name in re.findall(r'"(.*)"', sources["variant.cu"]))
-    kernels = re.findall(r"(?:__launch_bounds__\((\w+)\)|BOUNDED_TO_TILE) ssim_(\w+)", included)
-    listing = "".join(f"KERNEL({name}, {threads or 'THREADS'})\n" for threads, name in kernels)
+    included = re.findall(r'"(.*)"', sources["variant.cu"])
+    listing = "".join(_description(sources[name]) for name in included)
     return shared_library(
         {**sources, **_read("simt.h", "module.cpp"), "kernels.inc": listing},
         ["module.cpp"],

@@ -34,6 +34,7 @@ void record(const void* address, unsigned bytes, bool writes, const void* at) {
   if (is_thread_stack(address) || address == &threadIdx || address == &blockIdx || address == &gridDim || !kernel) return;
   const bool shared = address >= kernel->shared && address < kernel->shared + kernel->shared_bytes;
   if (!shared && address >= kernel->module_begin && address < kernel->module_end) return;  // constants
+  if (shared) check_shared_access((const char*)address - kernel->shared, bytes, writes);
   Instruction& instruction = instructions[at];
   instruction.bytes = bytes, instruction.writes = writes, instruction.shared = shared;
   auto& requests = instruction.requests[threadIdx.x / 32];

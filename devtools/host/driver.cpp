@@ -1,5 +1,5 @@
 // A stand-in for libcuda, compiled against NVIDIA's cuda.h. It has two devices, keeps the real
-// driver's rules on contexts, grids and captures, and runs launches on the host. A module's image
+// driver's rules on contexts, grids, shared memory and captures, and runs launches on the host. A module's image
 // is the path of a library built from module.cpp.
 #include <cuda.h>
 #include <dlfcn.h>
@@ -11,8 +11,8 @@
 
 #include "simt.h"
 
-struct CUctx_st { int architecture, sms; };
-struct CUfunc_st { const Kernel* kernel; CUcontext context; };
+struct CUctx_st { int architecture, sms, max_shared_bytes; };
+struct CUfunc_st { const Kernel* kernel; CUcontext context; unsigned max_dynamic_bytes = 48 << 10; };
 struct CUmod_st { const Kernel* kernels; CUcontext context; };
 
 namespace {
@@ -24,7 +24,7 @@ struct Launch {  // devtools/host/__init__.py mirrors this
 };
 struct Node { const Kernel* kernel; Launch launch; std::vector<char> argument; };
 
-CUctx_st devices[2] = {{89, 128}, {86, 46}};
+CUctx_st devices[2] = {{89, 128, 99 << 10}, {86, 46, 99 << 10}};
 thread_local std::vector<CUcontext> contexts;
 std::mutex gpu;
 std::vector<Launch> launches;
@@ -78,6 +78,7 @@ CUresult cuDeviceGetAttribute(int* value, CUdevice_attribute attribute, CUdevice
   if (attribute == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR) *value = devices[device - 100].architecture / 10;
   else if (attribute == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR) *value = devices[device - 100].architecture % 10;
   else if (attribute == CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT) *value = devices[device - 100].sms;
+  else if (attribute == CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN) *value = devices[device - 100].max_shared_bytes;
   else return CUDA_ERROR_INVALID_VALUE;
   return CUDA_SUCCESS;
 }
@@ -113,6 +114,14 @@ CUresult cuModuleGetFunction(CUfunction* function, CUmodule module, const char* 
   return CUDA_ERROR_NOT_FOUND;
 }
 
+CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute, int value) {
+  NEEDS_CONTEXT;
+  if (attribute != CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES || value > function->context->max_shared_bytes)
+    return CUDA_ERROR_INVALID_VALUE;
+  function->max_dynamic_bytes = value;
+  return CUDA_SUCCESS;
+}
+
 CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus* status) {
   NEEDS_CONTEXT;
   *status = stream && stream == capturing ? CU_STREAM_CAPTURE_STATUS_ACTIVE : CU_STREAM_CAPTURE_STATUS_NONE;
@@ -128,8 +137,9 @@ CUresult cuLaunchKernel(CUfunction function, unsigned grid_x, unsigned grid_y, u
   if (function->context != current()) return CUDA_ERROR_INVALID_HANDLE;
   const Kernel& kernel = *function->kernel;
   if (grid_x < 1 || grid_x > 0x7fffffff || grid_y * grid_z * block_y * block_z != 1 ||
-      block_x != kernel.max_threads || shared_bytes || extra)
+      block_x != kernel.max_threads || shared_bytes > function->max_dynamic_bytes || extra)
     return CUDA_ERROR_INVALID_VALUE;
+  if (kernel.has_dynamic_shared && shared_bytes < kernel.shared_bytes) return CUDA_ERROR_ILLEGAL_ADDRESS;
   const Launch launch = {kernel.name, stream, unsigned(current() - devices), grid_x, block_x};
   launches.push_back(launch);
   const char* argument = (const char*)arguments[0];
@@ -146,6 +156,11 @@ void standin_run_first_blocks(unsigned count) { first_blocks = count; }
 void standin_fail(const char* function, CUresult result) { failing = function, failure = result; }
 int standin_current_device() { return current() ? current() - devices : -1; }
 void standin_set_device(int index) { contexts.assign(index >= 0, devices + (index > 0)); }
+
+void standin_set_max_shared_bytes(int index, int bytes) { devices[index].max_shared_bytes = bytes; }
+
+// What the last block left at the start of its shared memory.
+void standin_read_shared(CUfunction function, char* to, unsigned bytes) { std::memcpy(to, function->kernel->shared, bytes); }
 
 void standin_capture(CUstream stream) {
   if (stream) graph.clear();

@@ -7,6 +7,7 @@
 extern "C" {  // driver.cpp's. Its error codes are HIP's too.
 int cuModuleLoadData(hipModule_t*, const void*);
 int cuModuleGetFunction(hipFunction_t*, hipModule_t, const char*);
+int cuFuncSetAttribute(hipFunction_t, int, int);
 int cuStreamIsCapturing(hipStream_t, hipStreamCaptureStatus*);
 int cuLaunchKernel(hipFunction_t, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, unsigned, hipStream_t,
                    void**, void**);
@@ -50,7 +51,11 @@ hipError_t hipModuleLoadData(hipModule_t* module, const void* image) {
 }
 
 hipError_t hipModuleGetFunction(hipFunction_t* function, hipModule_t module, const char* name) {
-  return on_current_device(cuModuleGetFunction, function, module, name);
+  const hipError_t status = on_current_device(cuModuleGetFunction, function, module, name);
+  // HIP lets any launch have 64 KB of dynamic shared memory.
+  const int max_dynamic_shared_size_bytes = 8;
+  if (status == hipSuccess) cuFuncSetAttribute(*function, max_dynamic_shared_size_bytes, 64 << 10);
+  return status;
 }
 
 hipError_t hipStreamIsCapturing(hipStream_t stream, hipStreamCaptureStatus* status) {

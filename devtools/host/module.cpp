@@ -5,19 +5,24 @@
 
 extern "C" __attribute__((visibility("hidden"))) char __ehdr_start[], _end[];
 
-template <void (*RUN)(Problem), class Shared>
-static Kernel describe(const char* name, unsigned threads, Shared& shared) {
+template <void (*RUN)(KernelParams)>
+static Kernel describe(const char* name, unsigned threads, void* shared, std::size_t shared_bytes,
+                       bool has_dynamic_shared) {
   const auto run = [](const void* argument) {
-    Problem problem;
-    std::memcpy(&problem, argument, sizeof problem);
-    RUN(problem);
+    KernelParams params;
+    std::memcpy(&params, argument, sizeof params);
+    RUN(params);
   };
-  return {name, run, sizeof(Problem), threads, (char*)&shared, sizeof shared, __ehdr_start, _end};
+  return {name, run, sizeof(KernelParams), threads, (char*)shared, shared_bytes, __ehdr_start, _end,
+          has_dynamic_shared};
 }
+
+#if DYNAMIC_SHARED_BYTES
+ForwardShared one_pass_shared[1];  // On a GPU, the launch provides this.
+#endif
 
 extern "C" __attribute__((visibility("default"))) const Kernel* simt_kernels() {
   static const Kernel kernels[] = {
-#define KERNEL(name, threads) describe<ssim_##name>("ssim_" #name, threads, name##_shared),
 #include "kernels.inc"
       {}};
   return kernels;

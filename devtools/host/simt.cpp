@@ -18,7 +18,10 @@ Index threadIdx, blockIdx, gridDim;
 
 namespace {
 
-constexpr std::size_t STACK_BYTES = 32 << 10, MAX_THREADS = 1024;
+constexpr std::size_t MAX_THREADS = 1024;
+// The odd cache line keeps the tops of the stacks out of one another's cache sets.
+constexpr std::size_t STACK_BYTES = (48 << 10) + 64;
+constexpr unsigned GROUP = 64;  // threads that run together: two warps, or one wavefront
 enum State { READY, AT_BARRIER, AT_SHUFFLE, DONE };
 
 struct Context {
@@ -42,6 +45,7 @@ Context scheduler;
 const Kernel* running;
 const void* running_argument;
 unsigned lanes = 32;  // of a warp or a wavefront
+SourceLine barrier;  // the one that the threads are coming to
 bool votes, last_votes;  // at the coming barrier, and at the last
 
 // swapcontext would make a system call each time, and its interceptor wipe the stacks' red zones.
@@ -104,7 +108,8 @@ bool shuffle(Thread* warp) {
   for (unsigned lane = 0; lane < lanes; ++lane) {
     Thread& self = warp[lane];
     if (!has_come(self)) continue;
-    const Thread& from = (int)lane % self.width + self.delta < self.width ? warp[lane + self.delta] : self;
+    const int place = (int)lane % self.width + self.delta;
+    const Thread& from = place >= 0 && place < self.width ? warp[(int)lane + self.delta] : self;
     self.received = has_come(from) ? from.offered : NAN;
   }
   for (unsigned lane = 0; lane < lanes; ++lane)
@@ -112,13 +117,36 @@ bool shuffle(Thread* warp) {
   return true;
 }
 
+// Puts the first numbers into the order in which threads, or groups of them, take their turns.
+void arrange(std::vector<unsigned>& turns, Order order) {
+  static std::mt19937 random(0);
+  std::iota(turns.begin(), turns.end(), 0);
+  if (order == REVERSE) std::reverse(turns.begin(), turns.end());
+  if (order == SHUFFLED) std::shuffle(turns.begin(), turns.end(), random);
+}
+
+// Runs the GROUP threads from `first` through their shuffles, until each is at a barrier or done.
+void run_group(unsigned first, const std::vector<unsigned>& turns) {
+  for (bool has_shuffled = true; has_shuffled;) {
+    for (unsigned lane : turns) {
+      threadIdx.x = first + lane;
+      if (threads[threadIdx.x].state == READY) switch_to(scheduler, threads[threadIdx.x].context);
+    }
+    has_shuffled = false;
+    for (unsigned warp = first; warp < first + GROUP; warp += lanes) has_shuffled |= shuffle(threads + warp);
+  }
+}
+
 }  // namespace
 
-void __syncthreads() { wait_as(AT_BARRIER); }
-
-bool __syncthreads_or(bool value) {
-  votes |= value;
+void __syncthreads(const char* file, int line) {
+  barrier = {file, line};
   wait_as(AT_BARRIER);
+}
+
+bool __syncthreads_or(bool value, const char* file, int line) {
+  votes |= value;
+  __syncthreads(file, line);
   return last_votes;
 }
 
@@ -132,26 +160,21 @@ double simt_shuffle_down(double value, int delta, int width, int wavefront) {
 bool is_thread_stack(const void* address) { return address >= stacks && address < stacks + MAX_THREADS; }
 
 bool run_block(const Kernel& kernel, const void* argument, unsigned block, unsigned count, Order order) {
-  static std::mt19937 random(0);
   running = &kernel, running_argument = argument, blockIdx.x = block;
-  std::memset(kernel.shared, 0xff, kernel.shared_bytes);  // NaNs
-  std::vector<unsigned> turns(count);
-  std::iota(turns.begin(), turns.end(), 0);
-  if (order == REVERSE) std::reverse(turns.begin(), turns.end());
-  for (unsigned t : turns) start(t);
+  std::fill_n(kernel.shared, kernel.shared_bytes, 0xff);  // NaNs
+  order_shared_accesses({"the block's start", 0});
+  std::vector<unsigned> groups(count / GROUP), turns(GROUP);
+  for (unsigned t = 0; t < count; ++t) start(t);
 
   for (;;) {
-    if (order == SHUFFLED) std::shuffle(turns.begin(), turns.end(), random);
-    for (unsigned t : turns)
-      if (threads[t].state == READY) threadIdx.x = t, switch_to(scheduler, threads[t].context);
-
-    bool shuffled = false;
-    for (Thread* warp = threads; warp < threads + count; warp += lanes) shuffled |= shuffle(warp);
-    if (shuffled) continue;
+    arrange(groups, order);
+    arrange(turns, order);
+    for (unsigned group : groups) run_group(group * GROUP, turns);
     count_barrier();
     if (all_are(DONE, threads, count)) return true;
     if (!all_are(AT_BARRIER, threads, count)) return false;
+    order_shared_accesses(barrier);
     last_votes = votes, votes = false;
-    for (unsigned t : turns) threads[t].state = READY;
+    for (unsigned t = 0; t < count; ++t) threads[t].state = READY;
   }
 }

@@ -5,7 +5,7 @@
 #include <cstring>
 
 #define __global__
-#define __shared__ static
+#define __shared__
 #define __launch_bounds__(...)
 
 struct Index { unsigned x; };
@@ -24,21 +24,24 @@ struct alignas(16) float4 {
     *(volatile Whole*)this = *(const volatile Whole*)&other;
   }
 };
-struct alignas(8) float2 {
-  typedef float Whole __attribute__((vector_size(8), may_alias));
-  float x, y;
-
-  __attribute__((always_inline)) float2(const float2& other) { *(volatile Whole*)this = *(const volatile Whole*)&other; }
-};
 inline float4 make_float4(float x, float y, float z, float w) { return {x, y, z, w}; }
 
-void __syncthreads();
-bool __syncthreads_or(bool value);
+// A barrier is known by the place of its call.
+struct SourceLine {
+  const char* file;
+  int line;
+};
+void __syncthreads(const char* file = __builtin_FILE(), int line = __builtin_LINE());
+bool __syncthreads_or(bool value, const char* file = __builtin_FILE(), int line = __builtin_LINE());
+
+// A negative delta shuffles up.
 double simt_shuffle_down(double value, int delta, int width = 32, int wavefront = 32);
 #ifdef FOR_AMD  // wavefronts of 64; those of 32 do as NVIDIA's warps do
-template <class T> T __shfl_down(T value, int delta, int width = 64) { return simt_shuffle_down(value, delta, width, 64); }
+template <class T> T __shfl_down(T value, int delta, int width) { return simt_shuffle_down(value, delta, width, 64); }
+template <class T> T __shfl_up(T value, int delta, int width) { return simt_shuffle_down(value, -delta, width, 64); }
 #else
-template <class T> T __shfl_down_sync(unsigned, T value, int delta) { return simt_shuffle_down(value, delta); }
+template <class T> T __shfl_down_sync(unsigned, T value, int delta, int width) { return simt_shuffle_down(value, delta, width); }
+template <class T> T __shfl_up_sync(unsigned, T value, int delta, int width) { return simt_shuffle_down(value, -delta, width); }
 #endif
 
 struct Kernel {
@@ -49,6 +52,7 @@ struct Kernel {
   char* shared;
   std::size_t shared_bytes;
   const char *module_begin, *module_end;
+  bool has_dynamic_shared;  // If so, a launch must provide its shared memory.
 };
 
 enum Order { FORWARD, REVERSE, SHUFFLED };
@@ -60,4 +64,8 @@ bool is_thread_stack(const void* address);
 // counters.cpp
 void count_launch(const Kernel& kernel);
 void count_barrier();
+
+// races.cpp
+void check_shared_access(std::size_t offset, unsigned bytes, bool writes);
+void order_shared_accesses(SourceLine barrier);
 #pragma GCC visibility pop

@@ -13,7 +13,7 @@ from .plan import Plan
 from .problem import Images, Variant
 from .request import MAP, KernelError, Request, Upstreams
 
-SHAPE = (2, 3, 37, 117)  # more than one CUDA tile each way, and no multiple of one
+SHAPE = (2, 3, 37, 123)  # more than one CUDA tile each way, and no multiple of one
 REQUEST = Request(offset=0.0, dssim_weight=0.2, l1_weight=0.8, with_terms=True)
 TWO_TERMS_REQUEST = Request(with_terms=True, two_terms=True, expected=(-0.25, 0.75))
 # As large as a loss scale, because a float16 gradient would otherwise underflow.
@@ -25,7 +25,7 @@ def _sample(variant: Variant) -> tuple[Images, Tensor]:
     generator = torch.Generator().manual_seed(0)
     noise = torch.rand(4, *SHAPE, generator=generator, dtype=torch.float32, device="cpu")
     if torch.uint8 not in (variant.x, variant.y):
-        noise[:2, 1, 0, 20:, 95:] += 100  # so that the float64 path is checked too
+        noise[:2, 1, :, 20:, 95:] += 100  # so that the float64 path is checked too
     layout = torch.channels_last if variant.interleaved else torch.contiguous_format
 
     def stored(image: Tensor, dtype: torch.dtype) -> Tensor:

@@ -76,12 +76,12 @@ def _fault(
 
 @versions.constant_under_compile
 def _has_one_pass(
-    device: torch.device, x: torch.dtype, y: torch.dtype, two_terms: bool, clamps: bool
+    device: torch.device, x: torch.dtype, y: torch.dtype, two_terms: bool, clamps: bool, kernel: str
 ) -> bool:
     kernels = devices.kernels_for(device)
     for interleaved in (False, True):
         variant = Variant(x, y, interleaved=interleaved, clamps=clamps)
-        if not kernels.has_one_pass(variant._replace(one_pass=True, saves_signs=two_terms)):
+        if not kernels.has_one_pass(variant._replace(one_pass=True, saves_signs=two_terms), kernel):
             return False
     return True
 
@@ -100,9 +100,9 @@ def _choose_for_tracer(request: Request, images: Images) -> operators.Operators 
     # or a compiler's cache would serve a graph that was made for the other kernels.
     one_pass = request.suits_one_pass(mask)
     one_pass = one_pass and _has_one_pass(
-        x.device, x.dtype, y.dtype, request.two_terms, request.clamps
+        x.device, x.dtype, y.dtype, request.two_terms, request.clamps, request.kernel
     )
-    return operators.Operators(request.but(one_pass=one_pass))
+    return operators.Operators(request if one_pass else request.but(kernel="saved-maps"))
 
 
 def choose(request: Request, images: Images) -> Plan | operators.Operators | Refusal:

@@ -12,7 +12,7 @@ from ..window import STANDARD_TAPS
 from . import devices, reference
 from .plan import empty_terms
 from .problem import NUMBERS, Images
-from .request import MAP, MEAN, SAME, Request, Terms, Upstreams
+from .request import KERNELS, MAP, MEAN, SAME, Request, Terms, Upstreams
 
 _CALL = "Tensor x, Tensor y, Tensor? mask, SymInt[] modes, float[] constants"
 LOSS = f"({_CALL}, bool save) -> (Tensor, Tensor, Tensor, Tensor)"
@@ -23,7 +23,7 @@ Context = Any  # torch's `ctx`, which takes any attribute
 
 def arguments_of(request: Request) -> tuple[Sequence[int], Sequence[float]]:
     """A request as an operator's `modes` and `constants`."""
-    switches = request.one_pass, request.two_terms, request.clamps
+    switches = KERNELS.index(request.kernel), request.two_terms, request.clamps
     modes = [request.padding, request.reduction, *[int(each) for each in switches]]
     numbers = [getattr(request, name) for name in NUMBERS]
     return modes, [*numbers, *request.taps]
@@ -31,8 +31,8 @@ def arguments_of(request: Request) -> tuple[Sequence[int], Sequence[float]]:
 
 def _request(modes: Sequence[int], constants: Sequence[float]) -> Request:
     """Graphs that earlier releases exported may have fewer modes, and no taps."""
-    defaults = (SAME, MEAN, True, False, False)
-    padding, reduction, one_pass, two_terms, clamps = (*modes, *defaults[len(modes) :])
+    defaults = (SAME, MEAN, KERNELS.index("auto"), False, False)
+    padding, reduction, kernel, two_terms, clamps = (*modes, *defaults[len(modes) :])
     request = Request(
         padding=padding,
         reduction=reduction,
@@ -40,7 +40,7 @@ def _request(modes: Sequence[int], constants: Sequence[float]) -> Request:
         with_terms=True,
         two_terms=bool(two_terms),
         clamps=bool(clamps),
-        one_pass=bool(one_pass),
+        kernel=KERNELS[kernel],
     )
     return request.but(**dict(zip(NUMBERS, constants)))
 

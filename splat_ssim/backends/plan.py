@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _torch_versions as versions
-from .problem import Images, Problem, image_of, problem_of, upstream_of
+from .problem import Images, KernelParams, image_of, params_of, upstream_of
 from .request import MAP, Request, Terms, Upstreams, is_interleaved
 
 MaybeTensor = TypeVar("MaybeTensor", Tensor, Optional[Tensor])
@@ -64,7 +64,7 @@ class Plan:
         self.strides = images.strides()
         self.dtype = images.x.dtype
         self.device = images.x.device
-        self.template = problem_of(request, images, self.shape)
+        self.template = params_of(request, images, self.shape)
         self._value_shape = request.value_shape(self.shape)
 
     def forward(self, images: Images, save: bool) -> tuple[Terms, Tensor | None]:
@@ -89,36 +89,36 @@ class Plan:
     def new_floats(self, shape: tuple[int, ...]) -> Tensor:
         return torch.empty(shape, dtype=torch.float32, device=self.device)
 
-    def problem_for(self, images: Images) -> Problem:
+    def params_for(self, images: Images) -> KernelParams:
         """A copy of the template, for this call alone."""
-        problem = Problem.from_buffer_copy(self.template)
-        problem.x.data = images.x.data_ptr()
-        problem.y.data = images.y.data_ptr()
+        params = KernelParams.from_buffer_copy(self.template)
+        params.x.data = images.x.data_ptr()
+        params.y.data = images.y.data_ptr()
         if images.mask is not None:
-            problem.mask.data = images.mask.data_ptr()
-        return problem
+            params.mask.data = images.mask.data_ptr()
+        return params
 
-    def add_terms(self, problem: Problem, x: Tensor) -> Terms:
-        """Allocates the results, and points the problem at them."""
+    def add_terms(self, params: KernelParams, x: Tensor) -> Terms:
+        """Allocates the results, and points the params at them."""
         if self.request.reduction == MAP:
             terms = empty_terms(self.request, x)
-            problem.map = image_of(terms.value, self.request.channels_last)
+            params.map = image_of(terms.value, self.request.channels_last)
             return terms
         value = self.new_floats(self._value_shape)
-        problem.value = value.data_ptr()
+        params.value = value.data_ptr()
         l1 = ssim = None
         if self.request.with_terms or self.request.two_terms:
             l1 = torch.empty_like(value)
-            problem.l1 = l1.data_ptr()
+            params.l1 = l1.data_ptr()
         if self.request.with_terms:
             ssim = torch.empty_like(value)
-            problem.ssim = ssim.data_ptr()
+            params.ssim = ssim.data_ptr()
         return Terms(value, l1, ssim)
 
-    def add_gradient(self, problem: Problem, gradient: Tensor) -> None:
-        problem.gradient = image_of(gradient, self.request.channels_last)
+    def add_gradient(self, params: KernelParams, gradient: Tensor) -> None:
+        params.gradient = image_of(gradient, self.request.channels_last)
 
-    def add_upstreams(self, problem: Problem, upstreams: Upstreams) -> None:
-        problem.upstream = upstream_of(self.request, upstreams.value)
+    def add_upstreams(self, params: KernelParams, upstreams: Upstreams) -> None:
+        params.grad_output = upstream_of(self.request, upstreams.value)
         if upstreams.l1 is not None:
-            problem.l1_upstream = upstream_of(self.request, upstreams.l1)
+            params.l1_grad_output = upstream_of(self.request, upstreams.l1)

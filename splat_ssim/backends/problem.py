@@ -1,8 +1,9 @@
-"""What a kernel is compiled for, and what it is handed: include/problem.h's `Problem`."""
+"""What a kernel is compiled for, and what it is handed: include/params.h's `KernelParams`."""
 
 from __future__ import annotations
 
 import functools
+import itertools
 from ctypes import Structure, c_double, c_float, c_int, c_int64, c_void_p
 from typing import NamedTuple, Sequence
 
@@ -14,8 +15,8 @@ from .request import MAP, Request, is_interleaved
 
 RADIUS = 5
 FORMATS = {torch.float32: 0, torch.float16: 1, torch.bfloat16: 2, torch.uint8: 3, torch.bool: 4}
-IMAGES = ("x", "y", "mask", "map", "upstream", "l1_upstream", "gradient")
-BUFFERS = ("value", "l1", "ssim", "saved", "partials", "lost_runs")
+IMAGES = ("x", "y", "mask", "map", "grad_output", "l1_grad_output", "gradient")
+BUFFERS = ("value", "l1", "ssim", "saved", "tile_sums")
 NUMBERS = ("luminance", "c1", "c2", "eps", "data_range", "offset", "dssim_weight", "l1_weight")
 # The standard window from its middle outwards, with last digits that make it sum to 1 in float32.
 STANDARD_HALF = (0.266011715, 0.213005543, 0.109360687, 0.0360007733, 0.00759875868, 0.00102838036)
@@ -70,14 +71,20 @@ class Image(Structure):
     ]
 
 
+class BlurWeights(Structure):
+    _fields_ = [
+        (name, c_float)
+        for name in ("inner_near", "inner_far", "outer_near", "outer_far", "outer", "scale")
+    ]
+
+
 class Window(Structure):
     _fields_ = [
-        ("taps", c_float * (RADIUS + 1)),
+        ("blur", BlurWeights),
         ("ratios", c_float * RADIUS),
-        ("scaled_taps", c_float * (RADIUS + 1)),
         ("scale", c_float),
         ("radius", c_int),
-        ("exact_taps", c_double * (RADIUS + 1)),
+        ("taps", c_double * (RADIUS + 1)),
     ]
 
 
@@ -85,20 +92,19 @@ class Scales(Structure):
     _fields_ = [("dssim", c_float), ("l1", c_float)]
 
 
-class Problem(Structure):
+class KernelParams(Structure):
     _fields_ = [
         *((name, Image) for name in IMAGES),
         *((name, c_void_p) for name in BUFFERS),
         *((name, c_int) for name in ("batch", "channels", "height", "width")),
         *((name, c_int) for name in ("padding", "reduction", "two_terms", "clamps")),
         *((name, c_float) for name in (*NUMBERS, "byte_divisor")),
-        ("expected", Scales),
-        ("per_expected_dssim", c_float),
+        ("predicted", Scales),
+        ("inverse_predicted_dssim", c_float),
         ("window", Window),
         *((name, c_int) for name in ("tiles_across", "tiles_down", "tile_height")),
-        ("unit_scales", Scales),
-        ("half_l1_scale", c_float),
-        ("per_element", c_float),
+        ("predicted_pixel_scales", Scales),
+        ("inverse_elements", c_float),
     ]
 
 
@@ -109,22 +115,48 @@ def fits_kernels(taps: tuple[float, ...]) -> bool:
     return len(half) <= RADIUS + 1 and taps == taps[::-1] and falls and abs(sum(taps) - 1) < 1e-6
 
 
+def _gain(weights: BlurWeights) -> float:
+    """What a horizontal and a vertical blur together make of an image of ones."""
+    inner = 1 + 2 * (weights.inner_near + weights.inner_far)
+    outer = 1 + 2 * (weights.outer_near + weights.outer_far)
+    return (inner + 2 * weights.outer * outer) ** 2
+
+
+def _blur_weights(taps: Sequence[float]) -> BlurWeights:
+    """The coefficients of include/blur.h, for six taps from the middle outwards.
+
+    If the scale does not undo the gain exactly, every variance is biased. So two coefficients may
+    move by a last bit or two, to where float32 holds the scale best.
+    """
+    h0, h1, h2, h3, h4, h5 = taps
+    nudges = [1 + last_bits * 2**-23 for last_bits in range(-2, 3)]
+    candidates = []
+    for inner_nudge, outer_nudge in itertools.product(nudges, nudges):
+        weights = BlurWeights(  # This rounds them to float32.
+            inner_near=(h1 - h5) / h0,
+            inner_far=(h2 - h4) / h0 * inner_nudge,
+            outer_near=h4 / h3 if h3 else 0,
+            outer_far=h5 / h3 if h3 else 0,
+            outer=h3 / h0 * outer_nudge,
+        )
+        weights.scale = 1 / _gain(weights)
+        candidates.append(weights)
+    return min(candidates, key=lambda weights: abs(weights.scale * _gain(weights) - 1))
+
+
 @functools.lru_cache(maxsize=64)
 def _window(taps: tuple[float, ...]) -> Window:
     """The scales also undo float32's rounding: any excess over a sum of 1 biases every variance."""
     half = taps[len(taps) // 2 :]
-    is_standard = taps == STANDARD_TAPS
-    window = Window(taps=STANDARD_HALF if is_standard else half, radius=len(taps) // 2)
-    window.exact_taps = tuple(tap / sum(taps) for tap in half)
+    window = Window(taps=tuple(tap / sum(taps) for tap in half), radius=len(taps) // 2)
+    window.blur = _blur_weights(list(window.taps))
 
-    # The structure has rounded these to float32, and all that follows goes by the rounded ones.
-    rounded = list(window.taps)
-    pairs = ((5, 4), (3, 2), (4, 2), (2, 0), (1, 0))  # as include/ssim_math.h's blur nests them
+    is_standard = taps == STANDARD_TAPS
+    rounded = list((c_float * (RADIUS + 1))(*(STANDARD_HALF if is_standard else half)))
+    pairs = ((5, 4), (3, 2), (4, 2), (2, 0), (1, 0))  # as cpu/loss/blur.h nests them
     window.ratios = tuple(rounded[a] / rounded[b] if rounded[a] else 0 for a, b in pairs)
     r = list(window.ratios)
     unscaled_sum = 1 + 2 * (r[4] + r[3] * (1 + r[1] + r[2] * (1 + r[0])))
-    rounded_sum = 2 * sum(rounded) - rounded[0]
-    window.scaled_taps = tuple(tap / rounded_sum / unscaled_sum for tap in rounded)
     window.scale = rounded[0] * rounded[0] if is_standard else 1 / unscaled_sum**2
     return window
 
@@ -147,10 +179,10 @@ def upstream_of(request: Request, upstream: Tensor | None) -> Image:
     return Image(upstream.data_ptr(), *upstream.stride())
 
 
-def problem_of(request: Request, images: Images, planes_shape: Sequence[int]) -> Problem:
+def params_of(request: Request, images: Images, planes_shape: Sequence[int]) -> KernelParams:
     """With the request's numbers and the images' strides, and no results yet."""
     batch, channels, height, width = planes_shape
-    problem = Problem(
+    params = KernelParams(
         x=image_of(images.x, request.channels_last),
         y=image_of(images.y, request.channels_last),
         batch=batch,
@@ -161,13 +193,13 @@ def problem_of(request: Request, images: Images, planes_shape: Sequence[int]) ->
         reduction=request.reduction,
         two_terms=request.two_terms,
         clamps=request.clamps,
-        expected=Scales(*request.expected),
-        per_expected_dssim=1 / request.expected[0],
+        predicted=Scales(*request.expected),
+        inverse_predicted_dssim=1 / request.expected[0],
         window=_window(request.taps),
         byte_divisor=255 / request.data_range,
         **{name: getattr(request, name) for name in NUMBERS},
     )
     if images.mask is not None:
-        problem.mask = image_of(images.mask)
-        problem.mask.channel = 0  # all the channels share it
-    return problem
+        params.mask = image_of(images.mask)
+        params.mask.channel = 0  # all the channels share it
+    return params

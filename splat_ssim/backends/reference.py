@@ -27,7 +27,7 @@ from .request import (
     is_interleaved,
 )
 
-MAX_CANCELLATION, MAX_OVER_C2 = 6144, 18432  # as in include/ssim_math.h
+MAX_SQUARES_OVER_NUMERATOR, MAX_SQUARES_OVER_C2 = 6144, 18432  # as in include/ssim_math.h
 
 
 def to_float(x: Tensor, y: Tensor, mask: Tensor | None, data_range: float) -> list[Tensor]:
@@ -118,10 +118,10 @@ class _Maps(NamedTuple):
 def _has_lost_digits(result: _Maps, c2: float) -> bool:
     """By the kernels' rule. z + t is half of K*u² + K*d²."""
     z, t, vd = result.z.detach(), result.t.detach(), result.vd.detach()
-    always_allowed = MAX_OVER_C2 * c2
+    always_allowed = MAX_SQUARES_OVER_C2 * c2
     if 2 * (z.max() + t.max()) <= always_allowed:
         return False
-    allowed = (MAX_CANCELLATION * (t - vd).abs()).clamp_min(always_allowed)
+    allowed = (MAX_SQUARES_OVER_NUMERATOR * (t - vd).abs()).clamp_min(always_allowed)
     return bool((2 * (z + t) > allowed).any())
 
 

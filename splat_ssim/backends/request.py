@@ -10,6 +10,7 @@ from ..window import STANDARD_TAPS
 
 SAME, VALID, REFLECT = range(3)
 MEAN, PER_IMAGE, PER_PLANE, MAP = range(4)
+KERNELS = ("saved-maps", "auto", "one-pass")  # Exported graphs hold an index into these.
 # With this C2, contrast and structure are 1 to the last bit, and SSIM is its luminance alone.
 BOUNDLESS_C2 = 1e30
 
@@ -18,7 +19,7 @@ class Request(NamedTuple):
     """value = offset + dssim_weight · D-SSIM + l1_weight · L1. By default, the mean SSIM.
 
     Beside it go two images, with the axes that the caller gave them, and a [B,1,H,W] mask or None.
-    include/problem.h explains the numbers.
+    include/params.h explains the numbers.
     """
 
     padding: int = SAME
@@ -44,7 +45,7 @@ class Request(NamedTuple):
     # Backward is right for any, and has nothing to do for these. The first must not be 0.
     expected: tuple[float, float] = (1.0, 0.0)
     expect_backward: bool = True  # False: save nothing, and start again if backward comes
-    one_pass: bool = True  # False: on CUDA, the saved-maps kernels alone
+    kernel: str = "auto"  # one of KERNELS; it matters only on a GPU
 
     # No properties here: torch 2.4's compiler cannot follow those of a NamedTuple.
     def margin(self) -> int:
@@ -75,7 +76,7 @@ class Request(NamedTuple):
         return self
 
     def suits_one_pass(self, mask: Tensor | None) -> bool:
-        return self.one_pass and self.reduction == MEAN and mask is None
+        return self.kernel != "saved-maps" and self.reduction == MEAN and mask is None
 
     def unflatten(self, result: Tensor) -> Tensor:
         """A result with the caller's leading axes, if it has a batch axis."""

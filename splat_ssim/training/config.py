@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from .._options import Kernel
 from ..support.errors import UserError
 
 # What a resumed run must share with the run that it continues.
@@ -35,6 +36,8 @@ class Config:
     """The folder for results. Default: a new one under results/."""
     ssim: Literal["fused", "conv", "separable"] = "fused"
     """The loss to train on. conv is the autograd baseline: five dense 11x11 convolutions."""
+    kernel: Kernel = "auto"
+    """The GPU kernels of --ssim fused. A photo with a mask always takes saved-maps."""
     compare: Literal["conv", "separable"] | None = None
     """Also time some iterations with this loss, and log the speed-up."""
     compare_every: int = 50
@@ -81,5 +84,7 @@ class Config:
             raise UserError(f"--seed must be between 0 and 2^63, got {self.seed}")
         if self.compare == self.ssim:
             raise UserError(f"--compare {self.compare} needs another loss than --ssim {self.ssim}")
+        if self.kernel != "auto" and self.ssim != "fused":
+            raise UserError(f"--kernel {self.kernel} is for --ssim fused, not --ssim {self.ssim}")
         if self.resume and self.overwrite:
             raise UserError("--resume continues a run and --overwrite discards it; pass one")

@@ -2,13 +2,15 @@
 
 from torch import Tensor
 
+from .._options import Kernel
 from ..backends import dispatch
 from ..baselines import baseline_terms
 from ..functional import photometric_terms
 
 
 class TrainingLoss:
-    def __init__(self, name: str, lambda_dssim: float) -> None:
+    def __init__(self, name: str, lambda_dssim: float, kernel: Kernel = "auto") -> None:
+        self._kernel = kernel
         self._name, self._lambda = name, lambda_dssim
         self.ran = name  # what really computes it: fused, torch (the fall-back), conv or separable
 
@@ -22,7 +24,10 @@ class TrainingLoss:
                 x, y = x.contiguous(), y.contiguous()
             mask = None if mask is None else mask[:, None]
             return baseline_terms(x, y, self._lambda, mask, dense=self._name == "conv")
-        terms = photometric_terms(image, target, self._lambda, channel_axis=-1, mask=mask)
+        kernel: Kernel = self._kernel if mask is None else "saved-maps"  # One pass takes no mask.
+        terms = photometric_terms(
+            image, target, self._lambda, channel_axis=-1, mask=mask, kernel=kernel
+        )
         if not dispatch.took_kernel(image, target):
             self.ran = "torch"
         return terms

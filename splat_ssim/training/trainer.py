@@ -61,7 +61,7 @@ class Trainer:
         self.held_out = Views(
             capture.test, budget / 8 if group.is_main else 0, progress=group.is_main
         )
-        self.loss = TrainingLoss(config.ssim, config.lambda_dssim)
+        self.loss = TrainingLoss(config.ssim, config.lambda_dssim, config.kernel)
         self._baseline = TrainingLoss(config.compare or "conv", config.lambda_dssim)
         self.densifier = schedule.Densifier(
             self.steps, self.extent.scale, config.max_gaussians, config.seed

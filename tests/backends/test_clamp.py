@@ -6,7 +6,14 @@ import pytest
 import torch
 
 import splat_ssim as S
-from tests.images import assert_same_loss, laid_out, needs_torch, relative_error, textbook_loss
+from tests.images import (
+    assert_same_loss,
+    gradient_of,
+    laid_out,
+    needs_torch,
+    relative_error,
+    textbook_loss,
+)
 
 MASK = torch.arange(37).expand(1, 1, 21, 37) > 7
 
@@ -61,6 +68,19 @@ def test_each_of_two_terms_also_on_the_float64_path(device):
             atol=1e-4,
             gradient_rtol=1e-3,
         )
+
+
+@pytest.mark.parametrize("loss", [S.photometric_loss, lambda *a, **k: sum(S.l1_and_ssim(*a, **k))])
+def test_a_negative_denormal_difference_is_not_taken_for_a_clamped_pixel(device, loss):
+    x, y = pair(device)
+    x[..., 10, 10], y[..., 10, 10] = 0, 1e-40
+    denormal = gradient_of(partial(loss, clamp=True, backend="fused"), x, y)[..., 10, 10]
+    # The CPU's kernel flushes the denormal, so L1's sign may be that of either reference.
+    y[..., 10, 10] = 0
+    flushed = gradient_of(partial(loss, clamp=True, backend="torch"), x, y)[..., 10, 10]
+    y[..., 10, 10] = 1e-20
+    kept = gradient_of(partial(loss, clamp=True, backend="torch"), x, y)[..., 10, 10]
+    assert min(relative_error(denormal, flushed), relative_error(denormal, kept)) < 1e-3
 
 
 def test_a_nan_is_not_clamped_away(device):

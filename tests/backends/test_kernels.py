@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import splat_ssim as S
-from splat_ssim.backends.cuda.grid import MIN_HEIGHT
+from splat_ssim.backends.cuda.grid import possible_heights
 from splat_ssim.backends.cuda.source import tile_for
 from splat_ssim.backends.problem import Variant
 from tests.images import (
@@ -52,8 +52,8 @@ def around(*sizes):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_sizes_around_every_tile(device, layout):
-    heights = [MIN_HEIGHT, 2 * MIN_HEIGHT]
     variants = [Variant(interleaved=layout != "planar", one_pass=flag) for flag in (False, True)]
+    heights = [k * possible_heights(variant)[0] for variant in variants for k in (1, 2)]
     widths = [k * tile_for(variant).width for variant in variants for k in (1, 2)]
     sizes = [(height, 7) for height in around(2, 5, 8, 11, 16, *heights)]
     sizes += [(3, width) for width in around(2, 5, 8, 11, 16, 32, *widths)]
@@ -262,6 +262,18 @@ def test_masks(device, backend):
     )
     value, gradient = value_and_gradient(partial(loss, mask=torch.zeros_like(mask)), *dirty)
     assert value == 0 and not gradient.any()
+
+
+def test_a_mask_with_a_tiny_data_range_leaves_the_gradient_finite(device):
+    """A window with no visible pixel has a huge normaliser, and here the maps are huge too."""
+    x, y = (1e-4 * image.to(device) for image in noisy_pair(30, 50))
+    mask = (torch.arange(50) > 20).expand(1, 1, 30, 50)
+    assert_same_loss(
+        partial(fused_dssim, mask=mask.to(device), data_range=1e-4),
+        lambda x, y: textbook_loss(1e4 * x, 1e4 * y, mask=mask),
+        x,
+        y,
+    )
 
 
 def test_a_bool_mask_whose_true_is_255(device):

@@ -1,4 +1,4 @@
-"""Python's structures against include/problem.h."""
+"""Python's structures against include/params.h."""
 
 import ctypes
 import subprocess
@@ -17,8 +17,8 @@ def test_offsets_sizes_and_constants_are_the_headers():
             for field, kind in structure._fields_:
                 claims.append(f"offsetof({name}, {field}) == {getattr(structure, field).offset}")
                 claims.append(f"sizeof({name}::{field}) == {ctypes.sizeof(kind)}")
-    assert "sizeof(Problem::upstream) == 48" in claims
-    source = '#include <cstddef>\n#include "problem.h"\n'
+    assert "sizeof(KernelParams::grad_output) == 48" in claims
+    source = '#include <cstddef>\n#include "params.h"\n'
     source += "".join(f"static_assert({claim});\n" for claim in claims)
     include = Path(__file__).parents[2] / "include"
     command = ["g++", "-std=c++17", "-fsyntax-only", f"-I{include}", "-xc++", "-"]

@@ -17,7 +17,9 @@ import torch
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from devtools.host import HostGpu
 from splat_ssim.cli import main
+from splat_ssim.support.errors import UserError
 from splat_ssim.training import schedule
 from splat_ssim.training.config import Config
 from splat_ssim.training.data import read_capture
@@ -131,6 +133,20 @@ def test_the_three_losses_are_one(name, masked):
         *torch.rand(2, 1, 3, 20, 30),
     )
     assert loss.ran == name
+
+
+@pytest.mark.parametrize(
+    "kernel, first", [("one-pass", b"ssim_one_pass"), ("saved-maps", b"ssim_forward")]
+)
+def test_the_kernel_flag_chooses_the_gpu_kernels(scene, kernel, first):
+    loss = lone_trainer(scene, kernel=kernel).loss
+    image, target = torch.rand(2, 1, 12, 12, 3)
+    with HostGpu().active() as gpu:
+        for mask, wanted in ((None, first), (torch.rand(1, 12, 12) > 0.3, b"ssim_forward")):
+            loss(image.requires_grad_(), target, mask)
+            assert gpu.take_launches()[-2].name == wanted
+    with pytest.raises(UserError, match="is for --ssim fused"):
+        Config(ssim="conv", kernel=kernel).check()
 
 
 def test_opacities_are_reset(scene):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..plan import Plan
-from ..problem import Images, Problem, Variant
+from ..problem import Images, KernelParams, Variant
 from ..request import MAP, KernelError, Request, Terms, Upstreams
 from . import library
 
@@ -25,7 +25,7 @@ class CpuKernels:
             return True
         return False
 
-    def has_one_pass(self, variant: Variant) -> bool:
+    def has_one_pass(self, variant: Variant, kernel: str) -> bool:
         return True
 
     def plan(self, request: Request, images: Images) -> Plan:
@@ -43,12 +43,12 @@ class CpuKernels:
 
 class CpuPlan(Plan):
     def forward(self, images: Images, save: bool) -> tuple[Terms, Tensor | None]:
-        problem = self.problem_for(images)
-        terms = self.add_terms(problem, images.x)
+        params = self.params_for(images)
+        terms = self.add_terms(params, images.x)
         gradient = CpuKernels.empty_saved(self.request, images) if save else None
         if gradient is not None:
-            self.add_gradient(problem, gradient)
-        library.call("loss", "ssim_loss", byref(problem))
+            self.add_gradient(params, gradient)
+        library.call("loss", "ssim_loss", byref(params))
         return terms, gradient
 
     def backward(
@@ -58,10 +58,10 @@ class CpuPlan(Plan):
             return super().backward(images, saved, upstreams, keep)
         # From scratch, the kernel applies the upstream as it goes. A map's gradient is made so.
         gradient = torch.empty_like(images.x, dtype=torch.float32)
-        problem = self.problem_for(images)
-        self.add_gradient(problem, gradient)
-        self.add_upstreams(problem, upstreams)
-        library.call("loss", "ssim_loss", byref(problem))
+        params = self.params_for(images)
+        self.add_gradient(params, gradient)
+        self.add_upstreams(params, upstreams)
+        library.call("loss", "ssim_loss", byref(params))
         return gradient.to(self.dtype)
 
     def finish(
@@ -94,10 +94,10 @@ class CpuPlan(Plan):
     def _combine(
         self, saved: Tensor, mask: Tensor | None, upstreams: Upstreams, gradient: Tensor
     ) -> None:
-        problem = Problem.from_buffer_copy(self.template)
-        problem.saved = saved.data_ptr()
+        params = KernelParams.from_buffer_copy(self.template)
+        params.saved = saved.data_ptr()
         if mask is not None:
-            problem.mask.data = mask.data_ptr()
-        self.add_gradient(problem, gradient)
-        self.add_upstreams(problem, upstreams)
-        library.call("loss", "ssim_combine", byref(problem))
+            params.mask.data = mask.data_ptr()
+        self.add_gradient(params, gradient)
+        self.add_upstreams(params, upstreams)
+        library.call("loss", "ssim_combine", byref(params))

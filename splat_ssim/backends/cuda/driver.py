@@ -75,11 +75,21 @@ class BaseDriver:
 class BaseContext:
     """One card, as torch uses it."""
 
-    def __init__(self, driver: BaseDriver, index: int, architecture: int | str, sms: int) -> None:
+    max_block_threads = 384  # of one block, as far as our kernels' registers allow
+
+    def __init__(
+        self,
+        driver: BaseDriver,
+        index: int,
+        architecture: int | str,
+        sms: int,
+        max_shared_bytes: int,
+    ) -> None:
         self.driver = driver
         self.index = index
         self.architecture = architecture
         self.sms = sms
+        self.max_shared_bytes = max_shared_bytes  # of one block
 
     def is_current(self) -> bool:
         raise NotImplementedError
@@ -105,6 +115,9 @@ class BaseContext:
             self.call(api.get_function, byref(function), module, f"ssim_{name}".encode())
         return functions
 
+    def allow_shared_bytes(self, function: c_void_p, count: int) -> None:
+        """Lets a kernel be launched with so much dynamic shared memory. Only NVIDIA needs this."""
+
     def is_capturing(self) -> bool:
         status, stream = c_int(), versions.current_stream(self.index)
         self.call(self.driver.api.is_capturing, stream, byref(status))
@@ -128,6 +141,7 @@ CUDA = Api(
         "cuGetErrorString": [c_int, POINTER(c_char_p)],
         "cuDeviceGet": [POINTER(c_int), c_int],
         "cuDeviceGetAttribute": [POINTER(c_int), c_int, c_int],
+        "cuFuncSetAttribute": [c_void_p, c_int, c_int],
         "cuDevicePrimaryCtxRetain": [POINTER(c_void_p), c_int],
         "cuCtxGetCurrent": [POINTER(c_void_p)],
         "cuCtxPushCurrent_v2": [c_void_p],
@@ -135,6 +149,9 @@ CUDA = Api(
     },
 )
 MULTIPROCESSOR_COUNT, COMPUTE_CAPABILITY_MAJOR, COMPUTE_CAPABILITY_MINOR = 16, 75, 76
+MAX_SHARED_MEMORY_PER_BLOCK_OPTIN = 97  # This and the three above are attributes of a device.
+MAX_DYNAMIC_SHARED_SIZE_BYTES = 8  # This is an attribute of a kernel.
+DEFAULT_SHARED_BYTES = 48 * 1024  # Every card gives a block this much without being asked.
 LIBRARY = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 
 
@@ -155,11 +172,18 @@ class Context(BaseContext):
 
     def __init__(self, driver: Driver, index: int) -> None:
         device = driver.query("cuDeviceGet", c_int, index)
-        major = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MAJOR, device)
-        minor = driver.query("cuDeviceGetAttribute", c_int, COMPUTE_CAPABILITY_MINOR, device)
-        sms = driver.query("cuDeviceGetAttribute", c_int, MULTIPROCESSOR_COUNT, device)
-        super().__init__(driver, index, 10 * major + minor, sms)
+
+        def attribute(number: int) -> int:
+            return driver.query("cuDeviceGetAttribute", c_int, number, device)
+
+        capability = 10 * attribute(COMPUTE_CAPABILITY_MAJOR) + attribute(COMPUTE_CAPABILITY_MINOR)
+        shared_bytes = max(attribute(MAX_SHARED_MEMORY_PER_BLOCK_OPTIN), DEFAULT_SHARED_BYTES)
+        super().__init__(driver, index, capability, attribute(MULTIPROCESSOR_COUNT), shared_bytes)
         self._handle = driver.query("cuDevicePrimaryCtxRetain", c_void_p, device)
+
+    def allow_shared_bytes(self, function: c_void_p, count: int) -> None:
+        if count > DEFAULT_SHARED_BYTES:
+            self.call("cuFuncSetAttribute", function, MAX_DYNAMIC_SHARED_SIZE_BYTES, count)
 
     def is_current(self) -> bool:
         current = c_void_p()

@@ -32,6 +32,7 @@ HIP = Api(
         "hipSetDevice": [c_int],
     },
 )
+SHARED_BYTES = 64 * 1024  # Every card that ROCm supports gives a block at least this much.
 
 
 class HipDriver(BaseDriver):
@@ -52,12 +53,17 @@ class HipDriver(BaseDriver):
 class HipContext(BaseContext):
     """HIP has no contexts to speak of. Each thread has a current device."""
 
+    max_block_threads = (
+        256  # In a larger block, the one-pass kernel would spill over 100 registers.
+    )
+
     def __init__(self, driver: HipDriver, index: int) -> None:
         # From torch, because the layout of HIP's own structure differs between versions.
         properties = torch.cuda.get_device_properties(index)
         if not hasattr(properties, "gcnArchName"):
             raise KernelError(f"torch {torch.__version__} does not name the card's architecture")
-        super().__init__(driver, index, properties.gcnArchName, properties.multi_processor_count)
+        sms = properties.multi_processor_count
+        super().__init__(driver, index, properties.gcnArchName, sms, SHARED_BYTES)
 
     def is_current(self) -> bool:
         current = c_int()

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..check import check_kernels
 from ..plan import Plan
 from ..problem import Images, Variant
-from ..request import KernelError, Request
+from ..request import KERNELS, KernelError, Request
 from .cache import compile_cached
 from .driver import BaseContext, Context, Driver
 from .find import hip_runtime
@@ -24,7 +24,7 @@ from .hiprtc import Hiprtc
 from .nvrtc import Nvrtc
 from .plans import Loaded, OnePassPlan, SavedMapsPlan, saved_size
 from .rtc import RuntimeCompiler
-from .source import defines, kernel_names, sources
+from .source import defines, dynamic_shared_bytes, kernel_names, sources, variant_within
 
 
 def _in_a_new_thread(work: Callable[[], Loaded]) -> Loaded:
@@ -45,6 +45,14 @@ def _in_a_new_thread(work: Callable[[], Loaded]) -> Loaded:
     except RuntimeError:  # Python 3.12.0 to 3.12.2 start no thread by then either
         run()
     return outcome.result()
+
+
+def _default_kernel() -> str:
+    """What `kernel="auto"` stands for, wherever a call leaves a choice."""
+    choice = os.environ.get("SPLAT_SSIM_KERNEL") or "auto"
+    if choice not in KERNELS:
+        raise ValueError(f"expected SPLAT_SSIM_KERNEL to be one of {list(KERNELS)}, got {choice!r}")
+    return choice
 
 
 class CudaKernels:
@@ -100,10 +108,16 @@ class CudaKernels:
             raise
 
     def load(self, variant: Variant) -> Loaded:
-        """The variant, compiled and loaded but not checked."""
+        """The variant or one that suits this card, compiled and loaded but not checked."""
+        variant = variant_within(
+            variant, self.context.max_block_threads, self.context.max_shared_bytes
+        )
         options = self.compiler.options(self.compiler.target(self.context.architecture))
         image = compile_cached(self.compiler, sources(variant), options + defines(variant))
-        return Loaded(self.context, variant, self.context.load(image, kernel_names(variant)))
+        functions = self.context.load(image, kernel_names(variant))
+        if variant.one_pass:
+            self.context.allow_shared_bytes(functions["one_pass"], dynamic_shared_bytes(variant))
+        return Loaded(self.context, variant, functions)
 
     def _build(self, variant: Variant) -> Loaded:
         loaded = self.load(variant)
@@ -115,13 +129,9 @@ class CudaKernels:
         """Whether some call has had to go to the torch backend."""
         return any(not variant.one_pass for variant in self._failures)
 
-    def has_one_pass(self, variant: Variant) -> bool:
+    def has_one_pass(self, variant: Variant, kernel: str) -> bool:
         """Whether this one-pass variant may be used. If so, it is ready afterwards."""
-        choice = os.environ.get("SPLAT_SSIM_KERNEL") or "one-pass"
-        if choice not in ("one-pass", "saved-maps"):
-            raise ValueError(
-                f"expected SPLAT_SSIM_KERNEL to be one-pass or saved-maps, got {choice!r}"
-            )
+        choice = _default_kernel() if kernel == "auto" else kernel
         if choice == "saved-maps" or not variant.x.is_floating_point:
             return False
         is_new = variant not in self._failures
@@ -138,7 +148,7 @@ class CudaKernels:
 
     def _takes_one_pass(self, request: Request, images: Images) -> bool:
         variant = Variant.of(request, images).in_one_pass(request)
-        return request.suits_one_pass(images.mask) and self.has_one_pass(variant)
+        return request.suits_one_pass(images.mask) and self.has_one_pass(variant, request.kernel)
 
     def plan(self, request: Request, images: Images) -> Plan:
         variant = Variant.of(request, images)

@@ -6,7 +6,7 @@ from ctypes import addressof, byref, c_void_p
 from typing import NamedTuple, Sequence
 
 from ... import _torch_versions as versions
-from ..problem import Problem
+from ..problem import KernelParams
 from .driver import BaseContext
 
 
@@ -14,17 +14,18 @@ class Launch(NamedTuple):
     function: c_void_p
     blocks: int
     threads: int
+    dynamic_shared_bytes: int = 0
 
 
-def launch(context: BaseContext, launches: Sequence[Launch], problem: Problem) -> None:
-    """The kernels run in turn, and each gets a copy of the problem as its one parameter."""
+def launch(context: BaseContext, launches: Sequence[Launch], params: KernelParams) -> None:
+    """The kernels run in turn, and each gets a copy of `params` as its one argument."""
     stream = c_void_p(versions.current_stream(context.index))
-    parameters = byref(c_void_p(addressof(problem)))
+    parameters = byref(c_void_p(addressof(params)))
     driver = context.driver
     is_current = context.is_current()
-    for function, blocks, threads in launches:
-        # The grid, the block, no dynamic shared memory, and no extra options.
-        arguments = (function, blocks, 1, 1, threads, 1, 1, 0, stream, parameters, None)
+    for function, blocks, threads, shared_bytes in launches:
+        # The grid, the block, its dynamic shared memory, and no extra options.
+        arguments = (function, blocks, 1, 1, threads, 1, 1, shared_bytes, stream, parameters, None)
         if not is_current:
             context.call(driver.api.launch, *arguments)
             continue

@@ -5,33 +5,73 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ..._resources import resource
-from ..problem import FORMATS, Variant
+from ..problem import FORMATS, RADIUS, Variant
 
 MAIN_SOURCE = "variant.cu"
 FINISH_THREADS = SCALE_THREADS = 256
-ROWS = 4  # that a block takes in one step
-# The fewest threads that keep the halo at a saved-maps tile's sides near a tenth of it. Try others
-# with `python scripts/kernel_report.py --threads N --tile-height N`.
-PLANAR_THREADS, INTERLEAVED_THREADS = 128, 256
+SCALE_CHUNK = 8  # A thread of ssim_scale takes so many elements at a time.
+ROWS_PER_STEP = SEGMENT_WIDTH = 8
+MAX_STEPS = 48  # A block has tables for so many steps.
+# The columns that a block reads. Try others with `python scripts/kernel_report.py --threads N`.
+COLUMNS = 128
+# Three channels of 128 columns need over 48 KB of shared memory. The saved-maps kernels have half
+# the halo, so they can take half the columns, and then fit every card.
+SAVED_MAPS_CHANNELS_LAST_COLUMNS = 64
+LEAST_FALLBACK_BYTES = 18_432  # The float64 fallback's scratch fits into this for any tile.
 
 
 class Tile(NamedTuple):
-    """A block's threads, and the columns that it finishes and that it reads on either side."""
+    """What one block reads: some channels, and some columns with a halo on either side."""
 
     channels: int
-    threads: int
-    width: int
-    reach: int
+    columns: int
+    halo: int
+
+    @property
+    def threads(self) -> int:
+        return self.channels * self.columns
+
+    @property
+    def width(self) -> int:
+        """The columns whose results the block writes."""
+        return self.columns - 2 * self.halo
 
 
 def tile_for(variant: Variant) -> Tile:
     channels = 3 if variant.interleaved else 1
-    threads = INTERLEAVED_THREADS if variant.interleaved else PLANAR_THREADS
-    columns = threads // channels // 4 * 4
-    # One pass blurs twice, so it reads twice as far. Saved maps are written in 32-byte sectors.
-    reach = 10 if variant.one_pass else 5
-    unit = 4 if variant.one_pass else 8
-    return Tile(channels, threads, (columns - 2 * reach) // unit * unit, reach)
+    if variant.one_pass:  # It chains two blurs, so it reads twice as far.
+        return Tile(channels, COLUMNS, 2 * RADIUS)
+    columns = SAVED_MAPS_CHANNELS_LAST_COLUMNS if variant.interleaved else COLUMNS
+    return Tile(channels, columns, RADIUS)
+
+
+def table_bytes(tile: Tile) -> int:
+    """The size of all that comes before the pixels in cuda/forward_shared.h."""
+    cancelled_segments = 8 * tile.threads
+    shifts_and_tile = 64
+    source_rows = 4 * (MAX_STEPS + 2) * ROWS_PER_STEP
+    column_weights = 4 * tile.columns
+    return cancelled_segments + shifts_and_tile + source_rows + column_weights
+
+
+def dynamic_shared_bytes(variant: Variant) -> int:
+    """What a launch must provide for the one-pass kernel. cuda/one_pass.cu asserts that it fits."""
+    if not variant.one_pass:
+        return 0
+    tile = tile_for(variant)
+    segments = ROWS_PER_STEP * tile.columns // SEGMENT_WIDTH
+    pixel_bytes = 16 * segments * (SEGMENT_WIDTH * tile.channels + 1)
+    return table_bytes(tile) + max(pixel_bytes, LEAST_FALLBACK_BYTES)
+
+
+def variant_within(variant: Variant, max_threads: int, max_shared_bytes: int) -> Variant:
+    """The variant itself if a card can hold its blocks, and else that with one channel a block.
+
+    The latter reads channels-last images too, through their strides.
+    """
+    has_the_threads = tile_for(variant).threads <= max_threads
+    has_the_memory = dynamic_shared_bytes(variant) <= max_shared_bytes
+    return variant if has_the_threads and has_the_memory else variant._replace(interleaved=False)
 
 
 def defines(variant: Variant) -> list[str]:
@@ -43,10 +83,11 @@ def defines(variant: Variant) -> list[str]:
         "IS_MAP": int(variant.is_map),
         "CLAMPS": int(variant.clamps),
         "SAVES_SIGNS": int(variant.saves_signs),
-        "GROUP": tile.channels,
-        "THREADS": tile.threads,
-        "TILE_W": tile.width,
-        "REACH": tile.reach,
+        "CHANNELS": tile.channels,
+        "COLUMNS": tile.columns,
+        "HALO": tile.halo,
+        "MAX_STEPS": MAX_STEPS,
+        "DYNAMIC_SHARED_BYTES": dynamic_shared_bytes(variant),
     }
     return [f"-D{name}={value}" for name, value in values.items()]
 

@@ -1,17 +1,17 @@
 // Serves ssim_loss over standard input and output, for a build that this processor cannot load.
-// A request is a Problem and then, for each of its pointers, a size and that many bytes. The reply
+// A request is a KernelParams and then, for each of its pointers, a size and that many bytes. The reply
 // is those bytes again, after the call.
 #include <cstdio>
 #include <vector>
 
-#include "problem.h"
+#include "params.h"
 
-extern "C" int ssim_loss(const Problem* problem, int threads);
+extern "C" int ssim_loss(const KernelParams* problem, int threads);
 
 int main() {
-  for (Problem p; std::fread(&p, sizeof p, 1, stdin); std::fflush(stdout)) {
+  for (KernelParams p; std::fread(&p, sizeof p, 1, stdin); std::fflush(stdout)) {
     std::vector<std::vector<char>> buffers;
-    for (void** pointer : {&p.x.data, &p.y.data, &p.mask.data, &p.map.data, &p.upstream.data, &p.gradient.data,
+    for (void** pointer : {&p.x.data, &p.y.data, &p.mask.data, &p.map.data, &p.grad_output.data, &p.gradient.data,
                            (void**)&p.value, (void**)&p.l1, (void**)&p.ssim}) {
       i64 size;
       if (!std::fread(&size, sizeof size, 1, stdin)) return 1;

@@ -17,7 +17,7 @@ import splat_ssim as S
 from devtools.compilers import EVERY_VARIANT
 from splat_ssim.backends import devices, dispatch
 from splat_ssim.backends.cuda import find, hip, hiprtc, kernels, source
-from splat_ssim.backends.problem import Problem, Variant
+from splat_ssim.backends.problem import KernelParams, Variant
 from splat_ssim.backends.request import KernelError
 from tests.backends.cuda.headers import assert_as_in_headers
 from tests.images import assert_same_loss, noisy_pair, textbook_loss
@@ -47,6 +47,7 @@ def noted(image, key):
 @pytest.mark.parametrize("target, lanes", [("gfx1030", 32), ("gfx90a:sramecc+:xnack-", 64)])
 def test_the_variants_compile_with_no_spill(compiler, target, lanes):
     def image_of(variant):
+        variant = source.variant_within(variant, hip.HipContext.max_block_threads, hip.SHARED_BYTES)
         options = compiler.options(target) + source.defines(variant)
         return compiler.compile(source.sources(variant), options)
 
@@ -58,7 +59,7 @@ def test_the_variants_compile_with_no_spill(compiler, target, lanes):
             assert noted(image, b".wavefront_size") == [lanes] * count
             assert noted(image, b".vgpr_spill_count") == [0] * count, variant
             assert noted(image, b".private_segment_fixed_size") == [0] * count, variant
-            assert noted(image, b".size").count(ctypes.sizeof(Problem)) == count
+            assert noted(image, b".size").count(ctypes.sizeof(KernelParams)) == count
 
 
 @pytest.mark.rocm

@@ -33,23 +33,25 @@ def test_the_variants_compile(major, share):
     assert compiler.version.startswith(f"{major}.") and len(EVERY_VARIANT) == 296
     for listing in listings:
         sizes = set(re.findall(r"\.param \.align 8 \.b8 ssim_\w+\[(\d+)\]", listing))
-        assert sizes == {str(ctypes.sizeof(problem.Problem))} and "atom." not in listing
+        assert sizes == {str(ctypes.sizeof(problem.KernelParams))} and "atom." not in listing
 
 
 def assert_fits(variant, architecture):
     kernels = resources(Nvrtc.find(13 if architecture >= 75 else 12), variant, architecture)
     assert len(kernels) == 2 + variant.x.is_floating_point
+    # With a mask, 64 KB of shared memory hold a block fewer.
+    least_warps = 6 if variant.masked else 12
     for each in kernels.values():
-        assert each.stack_bytes == each.spill_bytes == 0 and each.resident_warps >= 16
+        assert each.stack_bytes == each.spill_bytes == 0 and each.resident_warps >= least_warps
 
 
 @pytest.mark.toolchain
 def test_no_spills_where_registers_are_scarcest():
-    """On sm_90, decoding bytes leaves one pass no register to spare."""
+    """From sm_90 on, one pass has no register to spare."""
     of_bytes = Variant(y=torch.uint8, one_pass=True, saves_signs=True)
     assert_fits(of_bytes, 90)
     assert_fits(of_bytes._replace(interleaved=True, clamps=True), 90)
-    assert_fits(Variant(interleaved=True, clamps=True, one_pass=True), 90)
+    assert_fits(Variant(one_pass=True), 120)
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
@@ -104,8 +106,15 @@ def test_compiler_failures_name_their_cause():
 @pytest.mark.toolchain
 def test_our_signatures_are_the_headers():
     claims = ["CU_STREAM_CAPTURE_STATUS_NONE == 0"]
-    for name in ("COMPUTE_CAPABILITY_MAJOR", "COMPUTE_CAPABILITY_MINOR"):
+    for name in (
+        "COMPUTE_CAPABILITY_MAJOR",
+        "COMPUTE_CAPABILITY_MINOR",
+        "MAX_SHARED_MEMORY_PER_BLOCK_OPTIN",
+    ):
         claims.append(f"CU_DEVICE_ATTRIBUTE_{name} == {getattr(driver, name)}")
+    claims.append(
+        f"CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES == {driver.MAX_DYNAMIC_SHARED_SIZE_BYTES}"
+    )
     signatures = {**driver.CUDA.signatures(), **nvrtc.SIGNATURES}
     assert_as_in_headers(signatures, claims, ["cuda.h", "nvrtc.h"], [f"-I{NVIDIA_HEADERS}"])
 

@@ -124,7 +124,7 @@ def test_a_driver_error_is_named(gpu, current):
 @pytest.mark.parametrize("fault", ["disagrees", "ModuleLoadData"])
 def test_a_variant_that_fails_is_never_used(gpu, fault, capsys):
     if fault == "disagrees":
-        gpu.kernels._compiler = HostCompiler("plain", ("+ half_l1_scale *", "- half_l1_scale *"))
+        gpu.kernels._compiler = HostCompiler("plain", ("+= l1_scale *", "-= l1_scale *"))
     else:
         gpu.controls.standin_fail(b"cuModuleLoadData", 2)
     with pytest.warns(RuntimeWarning, match=fault) as warned:
@@ -170,7 +170,7 @@ def test_image_offsets_past_two_to_the_31(device):
 def test_saved_map_offsets_past_two_to_the_31(gpu):
     """Only the last tiles of a huge image run; their rows must equal those of a crop."""
     height, width, rows = 64 * 110_000, 112, 64 * 3
-    untouched(3, height, 128)
+    untouched(3, height, width)
     x, y = untouched(1, 1, height, width), torch.zeros(()).expand(1, 1, height, width)
     crop = x[:, :, -rows - 64 :].uniform_().double()
     fused(crop.float(), crop.float(), reduction="none")
@@ -179,7 +179,7 @@ def test_saved_map_offsets_past_two_to_the_31(gpu):
     gpu.controls.standin_run_first_blocks(1)  # backward takes them in reverse
     (gradient,) = torch.autograd.grad(value, x, torch.ones(()).expand_as(value))
     wanted = gradient_of(lambda x: textbook_loss(x, 0 * x.detach(), reduction="none").sum(), crop)
-    assert 3 * 128 * (height - rows) > 2**31
+    assert 3 * width * (height - rows) > 2**31
     assert relative_error(gradient[:, :, -48:], wanted[:, :, -48:]) < 2e-4
 
 
@@ -192,7 +192,7 @@ def test_unaligned_views(device):
 
 
 def test_the_saved_maps_take_over_if_one_pass_fails_its_check(gpu):
-    gpu.kernels._compiler = HostCompiler("plain", ("l1 += fabsf(d)", "l1 += d"))
+    gpu.kernels._compiler = HostCompiler("plain", ("add_l1(pixels, own_rows, sums);", ""))
     with pytest.warns(RuntimeWarning, match="using its saved-maps kernels.*disagrees") as warned:
         for size in (12, 13):
             assert_same_loss(fused, textbook_loss, *noisy_pair(size, size))
@@ -200,7 +200,46 @@ def test_the_saved_maps_take_over_if_one_pass_fails_its_check(gpu):
     assert tuple(each.name for each in gpu.take_launches()[-3:]) == LAUNCHES["saved-maps"]
 
 
+@pytest.mark.parametrize("option", ["auto", *LAUNCHES])
+@pytest.mark.parametrize("loss", [S.photometric_loss, lambda *a, **k: sum(S.l1_and_ssim(*a, **k))])
+def test_the_option_chooses_the_kernels_and_auto_follows_the_variable(gpu, kernel, option, loss):
+    gradient_of(partial(loss, kernel=option, backend="fused"), *noisy_pair(12, 12))
+    launched = tuple(each.name for each in gpu.take_launches()[-3:])
+    assert launched == LAUNCHES[kernel if option == "auto" else option]
+
+
+@pytest.mark.parametrize(
+    "call, cause",
+    [
+        (partial(S.ssim, mask=torch.ones(12, 12)), "a mask"),
+        (partial(S.ssim, reduction="image"), "reduction='image'"),
+        (partial(S.ms_ssim, weights=[1]), "MS-SSIM"),
+    ],
+)
+def test_one_pass_names_what_it_cannot_take_on_any_device(call, cause):
+    with pytest.raises(ValueError, match=f"kernel='one-pass'.*cannot take {cause}"):
+        call(*noisy_pair(12, 12), kernel="one-pass")
+    assert 0 < call(*noisy_pair(12, 12), kernel="saved-maps") < 1
+
+
+@pytest.mark.skipif(IS_AMD, reason="AMD's cards always take one channel a block")
+@pytest.mark.parametrize("kilobytes, threads", [(48, 128), (64, 384)], ids=["Pascal", "Turing"])
+def test_a_card_takes_the_widest_block_that_its_shared_memory_holds(kilobytes, threads):
+    controls = HostGpu().controls
+    controls.standin_set_max_shared_bytes(1, kilobytes * 1024)
+    try:
+        with HostGpu(index=1).active() as gpu:
+            x, y = (laid_out(image, "channels-last") for image in noisy_pair(30, 120))
+            assert_same_loss(partial(fused, kernel="one-pass"), textbook_loss, x, y)
+            first = gpu.take_launches()[-3]
+    finally:
+        controls.standin_set_max_shared_bytes(1, 99 * 1024)
+    assert (first.name, first.threads) == (b"ssim_one_pass", threads)
+
+
 def test_an_unknown_kernel_is_named(gpu, monkeypatch):
+    with pytest.raises(ValueError, match="expected kernel to be one of.*'fastest'"):
+        fused(*noisy_pair(12, 12), kernel="fastest")
     monkeypatch.setenv("SPLAT_SSIM_KERNEL", "fastest")
     with pytest.raises(ValueError, match="SPLAT_SSIM_KERNEL.*'fastest'"):
         fused(*noisy_pair(12, 12))

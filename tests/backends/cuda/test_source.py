@@ -1,19 +1,24 @@
 """The CUDA source on the host: its safety, that the checks have teeth, and its counted costs."""
 
 import os
+import re
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
 
+import splat_ssim as S
 from devtools import waves
-from devtools.host import ORDERS, HostGpu
+from devtools.host import HostGpu
 from devtools.report import KERNELS, Step, count_machine_code, count_step
 from devtools.slow_path import count_patch
+from splat_ssim.backends.cuda import kernels, source
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
 from splat_ssim.backends.problem import Variant
 from splat_ssim.backends.request import KernelError
+from tests.images import laid_out
 from tests.marks import slow
 
 pytestmark = pytest.mark.toolchain
@@ -43,51 +48,72 @@ def test_clean_under_the_sanitizers_in_every_thread_order(case):
 
 @pytest.mark.slow
 def test_the_sanitizers_catch_a_row_too_many():
-    last_rows = "y + ROWS <= p.height - margin"
-    result = sanitized("planar", last_rows, last_rows + " + 1")
+    result = sanitized("planar", "index < size ? index : -1", "index <= size ? index : -1")
     assert "heap-buffer-overflow" in result.stderr
 
 
-def without_barriers(*reasons):
-    return {f"no barrier: {why}": (f"__syncthreads();  // the {why}", "") for why in reasons}
-
-
-SHARED_BUGS = {
-    **without_barriers("warps' sums are written", "stage is done"),
-    "halo short on the left": ("return slot < TILE_W", "return slot > 0 && slot < TILE_W"),
-    "halo short on the right": ("slot < TILE_W + 2 * REACH", "slot < TILE_W + 2 * REACH - 1"),
-}
-SAVED_MAPS_BUGS = without_barriers(
-    "centres are known",
-    "moments are written",
-    "moments are read",
-    "maps are written",
-    "maps are blurred",
-)
-ONE_PASS_BUGS = without_barriers(
-    *(
-        f"strip's {what}"
-        for what in (
-            "centres are known",
-            "moments are written",
-            "maps are made",
-            "maps are blurred",
-        )
-    )
-)
-BUGS = {name: (edit, False) for name, edit in {**SHARED_BUGS, **SAVED_MAPS_BUGS}.items()}
-BUGS.update({name: (edit, True) for name, edit in ONE_PASS_BUGS.items()})
 PLANAR = [Variant(), Variant(one_pass=True)]
 VARIANTS = [*PLANAR, *slow(*(each._replace(interleaved=True) for each in PLANAR))]
 
 
-@pytest.mark.parametrize("bug", BUGS)
-def test_a_planted_bug_is_caught(bug):
-    edit, one_pass = BUGS[bug]
-    with pytest.raises(KernelError, match="disagrees|error 702"):  # 702: its threads hang
-        for order in ORDERS:
-            with HostGpu(edit=edit).active(order) as gpu:
-                gpu.kernels.prepare(Variant(one_pass=one_pass))
+@pytest.mark.parametrize(
+    "edit",
+    [
+        ("is_needed = has_channel &&", "is_needed = column.index > 0 && has_channel &&"),
+        ("column.x < tile.right + HALO", "column.x < tile.right + HALO - 1"),
+        ("tile.grown(HALO).has_row", "tile.grown(HALO - 1).has_row"),
+        ("left = from_left(left)", "left = from_right(left)"),
+    ],
+    ids=["short on the left", "short on the right", "short above and below", "the wrong lane"],
+)
+def test_the_first_use_check_catches_a_wrong_halo(edit):
+    with pytest.raises(KernelError, match="disagrees"), HostGpu(edit=edit).active() as gpu:
+        gpu.kernels.prepare(Variant())
+
+
+def has_race(gpu, variant):
+    """On one small tile with a patch far outside the range, so that every barrier is reached."""
+    x, y = torch.rand(2, 1, 3 if variant.interleaved else 1, 18, 52)
+    for image in (x, y):
+        image[..., 2:16, 2:50] += 300
+    layout = "channels-last" if variant.interleaved else "planar"
+    x, y = laid_out(x, layout).requires_grad_(), laid_out(y, layout)
+    mask = torch.rand(18, 52) if variant.masked else None
+    kernel = "one-pass" if variant.one_pass else "saved-maps"
+    with gpu.active(), mock.patch.object(kernels, "check_kernels"):
+        gpu.take_had_race()
+        S.photometric_loss(x, y, mask=mask, backend="fused", kernel=kernel).backward()
+        return gpu.take_had_race()
+
+
+@pytest.mark.parametrize("variant", [*VARIANTS, *slow(Variant(masked=True))], ids=str)
+def test_no_threads_race_in_shared_memory(variant):
+    assert not has_race(HostGpu("counted"), variant)
+
+
+def barriers():
+    """The file and the line of every call of a barrier."""
+    for name, text in source.sources(Variant()).items():
+        for number, line in enumerate(text.splitlines(), start=1):
+            if re.search(r"__syncthreads\w*\(", line):
+                yield name, number
+
+
+@pytest.mark.parametrize("file, line", list(barriers()))
+def test_threads_would_race_without_any_one_barrier(file, line):
+    gpu = HostGpu("counted")
+    with gpu.ignoring_barrier(file, line):
+        assert has_race(gpu, Variant(one_pass=file == "one_pass.cu"))
+
+
+def test_a_shuffle_is_not_taken_for_a_barrier():
+    """Here a lane looks at its neighbour's pixel, which that overwrites after some shuffles."""
+    blur = "blur_member(weights, windows.means, &Moments<float>::u);"
+    look = """
+        Segment neighbour = segment;
+        neighbour.index ^= 1;
+        [[maybe_unused]] const float4 seen = shared.pixels.at(neighbour, 0);"""
+    assert has_race(HostGpu("counted", edit=(blur, look + blur)), Variant(one_pass=True))
 
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
@@ -109,10 +135,10 @@ def test_costs(variant):
 
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 def test_instructions(compiler, variant):
-    limit = 350 if variant.one_pass else 390
+    limit = 285 if variant.one_pass else 350
     assert 200 < count_machine_code(compiler, Step(variant), 1080, 1920)["instructions"] <= limit
     if variant.one_pass:
-        assert count_machine_code(compiler, Step(variant), 800, 800)["instructions"] <= 430
+        assert count_machine_code(compiler, Step(variant), 800, 800)["instructions"] <= 350
 
 
 @pytest.mark.parametrize("interleaved", [False, *slow(True)])
@@ -126,9 +152,9 @@ def test_the_costs_of_two_terms(interleaved):
 @pytest.mark.parametrize(
     "kernel, interleaved, limit",
     [
-        ("swapped", False, 350),
-        ("clamped", False, 360),
-        *slow(("swapped", True, 360), ("clamped", True, 360)),
+        ("swapped", False, 285),
+        ("clamped", False, 295),
+        *slow(("swapped", True, 285), ("clamped", True, 295)),
     ],
 )
 def test_a_settled_step_has_no_second_pass(compiler, kernel, interleaved, limit):
@@ -139,12 +165,12 @@ def test_a_settled_step_has_no_second_pass(compiler, kernel, interleaved, limit)
 
 
 def test_the_counters_see_bank_conflicts():
-    unpadded = ("ROW_PITCH = THREADS + 3", "ROW_PITCH = THREADS")
+    unpadded = ("T padding;", "")
     assert count_step(Step(Variant()), 24, 112, edit=unpadded)["conflicts"] > 0.1
 
 
 @pytest.mark.parametrize(
-    "interleaved, height, limit", [(False, 120, 20_197), *slow((True, 136, 45_180))]
+    "interleaved, height, limit", [(False, 124, 20_197), *slow((True, 140, 45_180))]
 )
 def test_the_float64_paths_cost_follows_the_pixels(compiler, interleaved, height, limit):
     """The limits are a tenth of what redoing such a tile whole, a row at a time, takes."""
