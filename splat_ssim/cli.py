@@ -8,15 +8,17 @@ import sys
 
 from . import __version__
 from .support.errors import UserError
+from .support.shell import printable
 
 COMMANDS = {
     "train": (".training.run", "train 3D Gaussian splatting on a capture, or on the demo scene"),
     "export": (".training.export", "write a run's splats.ply from its latest checkpoint"),
     "benchmark": (".profiling.benchmark", "time the loss beside its peers on this machine"),
-    "compare": (".commands.compare", "score two images, or two folders of them"),
+    "score": (".commands.score", "score a trainer's result, two images, or two folders of them"),
     "run": (".commands.run", "run your own trainer, unedited, with our kernel as its SSIM"),
     "doctor": (".commands.doctor", "show versions and devices, and check the kernels on each"),
 }
+OTHER_NAMES = {"compare": "score"}
 EXTRA = {
     "PIL",
     "cv2",
@@ -49,10 +51,11 @@ def main(arguments: list[str] | None = None) -> int:
     if name in ("-h", "--help", "--version"):
         print(__version__ if name == "--version" else _usage())
         return 0
+    name = OTHER_NAMES.get(name, name)
     if name not in COMMANDS:
         print(f"error: no command {name!r}\n\n{_usage()}", file=sys.stderr)
         return 2
-    if name in ("train", "export", "compare") and sys.version_info < (3, 10):
+    if name in ("train", "export", "score") and sys.version_info < (3, 10):
         print(
             f"error: `splat-ssim {name}` needs Python 3.10 or later, and this is {sys.executable}, "
             f"{sys.version.split()[0]}. The loss, `run`, `doctor` and `benchmark` work here",
@@ -69,5 +72,5 @@ def main(arguments: list[str] | None = None) -> int:
         cause = str(error)
     except KeyboardInterrupt:
         return 130
-    print(f"error: {cause}", file=sys.stderr)
+    print("error:", "\n".join(map(printable, cause.split("\n"))), file=sys.stderr)
     return 1

@@ -9,7 +9,7 @@ from splat_ssim.backends import devices, dispatch
 from splat_ssim.backends.cpu import library
 
 # These import the [train] extra, and none of them runs on a GPU.
-NEED_THE_EXTRA = ("training", "test_compare.py", "test_imagefile.py")
+NEED_THE_EXTRA = ("training", "test_score.py", "test_score_results.py", "test_imagefile.py")
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -73,7 +73,7 @@ FLAGS = {
     "benchmark": "device sizes full no-full tasks layouts scaling no-scaling rounds seconds "
     "slowest out",
     "run": "compare logdir",
-    "compare": "padding background masks json map",
+    **dict.fromkeys(["score", "compare"], "padding background masks json map"),
     "train": "data out ssim compare compare-every lambda-dssim steps downscale background "
     "max-gaussians seed device resume no-resume overwrite no-overwrite checkpoint-every cache-gb "
     "profile no-profile model images test-every kernel",
@@ -103,7 +103,7 @@ def test_the_package_exports_these_and_no_more():
 
 @pytest.mark.parametrize("command", FLAGS)
 def test_flags(command, capsys):
-    if command in ("compare", "train"):
+    if command in ("score", "compare", "train"):
         pytest.importorskip("gsplat")
     with pytest.raises(SystemExit):
         sys.exit(main([command, "--help"]))

@@ -1,1 +1,1 @@
-"""What `splat-ssim compare` does: it finds pairs of images and their masks, and scores them."""
+"""What `splat-ssim score` does: it finds pairs of images and their masks, and scores them."""

@@ -11,6 +11,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from .._pixels import white_at_one
 from ..functional import dssim
 from ..multiscale import ms_ssim
 from ..support.errors import UserError
@@ -19,24 +20,32 @@ from ..support.imagefile import (
     heat_map,
     image_size,
     premultiplied,
+    read_header,
     read_image,
     read_mask,
 )
 from ..support.psnr import PERFECT_PSNR, psnr_of
+from ..training.data.pixels import load_view, target_lens
 from .pairs import Pair, say
 
 MS_SSIM_SIDE = 176
 Scores = dict[str, float]
 
 
-def _read(pair: Pair) -> list[Tensor]:
-    """Two [H,W,3] images, or [H,W,4] with their colours over black."""
-    images = [torch.from_numpy(premultiplied(read_image(path))) for path in pair.paths]
-    if len(images) == 2:
-        return images
-    if images[0].shape[1] % 2:
-        raise UserError(f"{pair.first}: its width is odd, so it is not two images side by side")
-    return list(images[0].chunk(2, dim=1))
+def _read(pair: Pair) -> tuple[list[Tensor], Tensor | None]:
+    """Two [H,W,3] images, or [H,W,4] with their colours over black; and the trainer's own mask."""
+    first = torch.from_numpy(premultiplied(read_image(pair.first)))
+    if pair.photo is not None:
+        view = load_view(pair.photo, target_lens(pair.photo, read_header(pair.photo.path)))
+        target = white_at_one(view.pixels[0])
+        if target.shape[:2] != first.shape[:2]:
+            raise UserError(f"{pair.first}: its size is not that of {pair.second} in this run")
+        return [first, target], None if view.mask is None else view.mask[0]
+    if pair.second is not None:
+        return [first, torch.from_numpy(premultiplied(read_image(pair.second)))], None
+    if first.shape[1] % pair.panels:
+        raise UserError(f"{pair.first}: its width does not divide into {pair.panels} images")
+    return list(first.chunk(pair.panels, dim=1)[:2]), None
 
 
 def _background_shown(first: Tensor, second: Tensor) -> str | None:
@@ -89,10 +98,11 @@ class Scorer:
 
     def score(self, pair: Pair, mask: Path | None, map_path: Path | None) -> Scores | None:
         """None if the mask leaves nothing to score."""
-        images = _read(pair)
+        images, kept = _read(pair)
         self._hint_at_background(pair, images)
         x, y = (_over(self._background, image) for image in images)
-        kept = None if mask is None else _kept_by(mask, x)
+        if mask is not None:
+            kept = _kept_by(mask, x) if kept is None else kept & _kept_by(mask, x)
         try:
             errors = dssim(
                 x, y, channel_axis=-1, padding=self._padding, mask=kept, reduction="none"
@@ -110,7 +120,7 @@ class Scorer:
             errors = errors[kept[border : -border or None, border : -border or None]]
             differences = differences[kept]
         if not errors.numel():
-            say(f"warning: not scored: {mask} hides all of {pair.name}")
+            say(f"warning: not scored: {mask or 'its mask'} hides all of {pair.name}")
             return None
         squared = differences.square().mean(dtype=torch.float64).item()
         is_large = min(x.shape[:2]) >= MS_SSIM_SIDE

@@ -1,4 +1,4 @@
-"""PSNR, as both the trainer and `compare` report it."""
+"""PSNR, as both the trainer and `score` report it."""
 
 from __future__ import annotations
 

@@ -27,6 +27,11 @@ NO_NVCC = (
     "gsplat compiles its GPU renderer with nvcc and found none (the loss needs none); "
     "install the CUDA toolkit or a prebuilt gsplat"
 )
+NO_GSPLAT_FOR_AMD = (
+    "PyPI's gsplat renders only on NVIDIA's GPUs (the loss runs on AMD's too). For ROCm, run "
+    "`pip uninstall gsplat`, and then install amd_gsplat as https://github.com/ROCm/gsplat says. "
+    "Installing splat-ssim's [train] extra again would overwrite that"
+)
 log = logging.getLogger(__name__)
 
 
@@ -53,7 +58,12 @@ def _find_nvcc() -> str | None:
 
 
 def _has_nvcc() -> bool:
-    return _find_nvcc() is not None
+    """On ROCm an nvcc is of no use, even if there is one."""
+    return not torch.version.hip and _find_nvcc() is not None
+
+
+def _why_no_gpu_renderer() -> str:
+    return NO_GSPLAT_FOR_AMD if torch.version.hip else NO_NVCC
 
 
 def _nvcc_version() -> str:
@@ -69,6 +79,8 @@ def _explain_failed_build(error: Exception) -> str:
     lines = str(error).strip().splitlines() or [type(error).__name__]
     from_compiler = [line for line in lines if re.search("fatal|error:|mismatch", line)]
     cause = (from_compiler or lines)[0].strip()[:200]
+    if torch.version.hip:
+        return f"gsplat's GPU renderer does not load ({cause}). {NO_GSPLAT_FOR_AMD}"
     return (
         f"gsplat could not build its GPU renderer with nvcc {_nvcc_version()} for torch "
         f"{torch.__version__}, whose CUDA is {torch.version.cuda} ({cause}). Install the CUDA "
@@ -82,7 +94,7 @@ def choose_device(name: str) -> torch.device:
     if name == "auto":
         obstacle = why_unusable()
         if gpu_count() and not (_is_prebuilt() or _has_nvcc()):
-            obstacle = NO_NVCC
+            obstacle = _why_no_gpu_renderer()
         if obstacle:
             log.warning("training on the CPU, because %s", obstacle)
         name = "cuda" if gpu_count() and not obstacle else "cpu"
@@ -107,6 +119,8 @@ def load_renderer(device: torch.device) -> None:
     """gsplat's import empties and refills its build folder: one process a machine may be first."""
     if device.type == "cpu":
         return
+    if not _is_prebuilt() and torch.version.hip:
+        raise UserError(NO_GSPLAT_FOR_AMD)
     if not _is_prebuilt() and _has_nvcc():
         log.warning("gsplat compiles its renderer on its first use, which takes some minutes")
     try:
@@ -116,4 +130,4 @@ def load_renderer(device: torch.device) -> None:
     except (RuntimeError, OSError, ImportError, subprocess.CalledProcessError) as error:
         raise UserError(_explain_failed_build(error)) from None
     if backend._C is None:
-        raise UserError(NO_NVCC)
+        raise UserError(_why_no_gpu_renderer())

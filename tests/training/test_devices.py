@@ -26,6 +26,18 @@ def test_with_no_nvcc_it_trains_on_the_cpu_and_says_why(gpu, monkeypatch, caplog
     assert renderer.choose_device("auto").type == "cpu" and "nvcc" in caplog.text
 
 
+def test_on_rocm_it_names_amds_gsplat_and_not_the_cuda_toolkit(gpu, monkeypatch, caplog):
+    monkeypatch.setattr(torch.version, "hip", "7.0.51831")
+    monkeypatch.setattr(renderer, "_find_nvcc", lambda: "/usr/bin/nvcc")
+    assert renderer.choose_device("auto").type == "cpu"
+    with pytest.raises(UserError) as refused:
+        renderer.load_renderer(renderer.choose_device("cuda"))
+    for said in (caplog.text, str(refused.value)):
+        assert "amd_gsplat" in said and "CUDA toolkit" not in said
+    monkeypatch.setattr(renderer, "_is_prebuilt", lambda: True)
+    assert renderer.choose_device("auto").type == "cuda"
+
+
 def test_with_nvcc_it_announces_the_compilation(gpu, monkeypatch, caplog):
     monkeypatch.setattr(renderer, "_has_nvcc", lambda: True)
     monkeypatch.setattr(renderer.importlib, "import_module", lambda _: type("M", (), {"_C": 1}))
@@ -92,7 +104,7 @@ def test_an_old_driver_is_named(old_driver, caplog):
 
 
 def test_a_device_with_no_kernel_trains_on_the_torch_backend():
-    """As ROCm does."""
+    """As MPS does."""
     loss, image = TrainingLoss("fused", 0.2), torch.empty(1, 20, 20, 3, device="meta")
     assert loss(image, image, None)[0].shape == () and loss.ran == "torch"
 

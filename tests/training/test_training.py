@@ -242,18 +242,21 @@ def test_a_model_and_photos_that_are_named_are_recorded_and_resumed(scene, tmp_p
     assert (metrics["model"], metrics["images"], metrics["steps"]) == (str(model), str(photos), 3)
 
 
-def test_compare_agrees_with_the_metrics(scene, tmp_path, capsys):
+@pytest.mark.parametrize("flags", [[], ["--downscale", "2", "--background", "white"]], ids=str)
+def test_score_agrees_with_the_metrics(scene, tmp_path, capsys, flags):
     out = tmp_path / "out"
-    assert (
-        main(["train", "--data", str(scene), "--steps", "3", "--device", "cpu", "--out", str(out)])
-        == 0
-    )
-    capsys.readouterr()
-    assert main(["compare", str(out / "renders"), str(scene / "images"), "--json"]) == 0
-    mean = json.loads(capsys.readouterr().out)["mean"]
+    arguments = ["--data", str(scene), "--steps", "3", "--device", "cpu", "--out", str(out)]
+    assert main(["train", *arguments, *flags]) == 0
     metrics = json.loads((out / "metrics.json").read_text())
-    assert mean["psnr"] == pytest.approx(metrics["psnr"], abs=0.05)
-    assert mean["ssim"] == pytest.approx(metrics["ssim"], abs=5e-3)
+    ways = [[out]] if flags else [[out], [out / "renders", scene / "images"]]
+    for paths in ways:
+        capsys.readouterr()
+        assert main(["score", *map(str, paths), "--json"]) == 0
+        mean = json.loads(capsys.readouterr().out)["mean"]
+        assert mean["psnr"] == pytest.approx(metrics["psnr"], abs=0.05)
+        assert mean["ssim"] == pytest.approx(metrics["ssim"], abs=5e-3)
+    next((out / "renders").iterdir()).unlink()
+    assert main(["score", str(out)]) == 1 and "has not finished" in capsys.readouterr().err
 
 
 def test_the_loss_is_read_only_when_it_is_logged(scene, monkeypatch):

@@ -56,11 +56,22 @@ def nvrtc_candidates(major: int) -> Iterator[str]:
         yield f"libnvrtc.so.{'11.2' if major == 11 else major}"
 
 
+def _is_torchs_own(path: str, name: str) -> bool:
+    """Whether the library came with torch's wheel, or with torch's ROCm packages."""
+    folders = [Path(torch.__file__).parent / "lib"]
+    folders += [Path(library).parent for library in _in_rocm_sdk(name)]
+    return Path(path).resolve().parent in [folder.resolve() for folder in folders]
+
+
 def _loaded(name: str) -> list[str]:
-    """The paths of the libraries so named that this process has loaded, on Linux."""
+    """The libraries so named that this process has loaded, on Linux, with torch's own first.
+
+    A system's ROCm ends their names with a version and a hash, as in `.so.7.14.60850-0000000`.
+    """
     with contextlib.suppress(OSError):
         maps = Path(MAPPED_FILES).read_text(errors="surrogateescape")
-        return list(dict.fromkeys(re.findall(rf" (/.*/lib{name}[^/]*?\.so[.\d]*)$", maps, re.M)))
+        paths = re.findall(rf" (/.*/lib{name}[^/]*?\.so(?:\.[\w.-]*)?)$", maps, re.M)
+        return sorted(dict.fromkeys(paths), key=lambda path: not _is_torchs_own(path, name))
     return []
 
 
@@ -77,8 +88,10 @@ def hip_runtime() -> str:
         major = str(torch.version.hip).partition(".")[0]
         return (*_in_rocm_sdk("amdhip64"), f"amdhip64_{major}.dll")[0]
     found = _loaded("amdhip64")
-    if len(found) != 1:
-        raise KernelError(f"expected torch to have loaded one HIP runtime, and found {found}")
+    if not found:
+        raise KernelError("torch has loaded no HIP runtime")
+    if len(found) > 1 and not _is_torchs_own(found[0], "amdhip64"):
+        raise KernelError(f"several HIP runtimes are loaded, and none came with torch: {found}")
     return found[0]
 
 

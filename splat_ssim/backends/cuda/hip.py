@@ -61,7 +61,10 @@ class HipContext(BaseContext):
         # From torch, because the layout of HIP's own structure differs between versions.
         properties = torch.cuda.get_device_properties(index)
         if not hasattr(properties, "gcnArchName"):
-            raise KernelError(f"torch {torch.__version__} does not name the card's architecture")
+            raise KernelError(
+                f"torch {torch.__version__} does not name the card's architecture; "
+                "the kernels for AMD need torch 2.2 or later"
+            )
         sms = properties.multi_processor_count
         super().__init__(driver, index, properties.gcnArchName, sms, SHARED_BYTES)
 

@@ -19,6 +19,12 @@ class Hiprtc(RuntimeCompiler):
     _prefix = "hiprtc"
     _signatures = SIGNATURES
 
+    def __init__(self, path: str) -> None:
+        super().__init__(path)
+        # hiprtc's own version is 9.0 in every release, so ROCm's says more.
+        self.version = f"of ROCm {torch.version.hip}"
+        self.identity += f" {self.version}"
+
     @classmethod
     def find(cls) -> Hiprtc:
         failures = []

@@ -73,7 +73,7 @@ def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
 
 
-def _without_suffix(name: str) -> str:
+def without_suffix(name: str) -> str:
     suffix = PurePosixPath(name).suffix
     return name.removesuffix(suffix) if suffix.lower() in SUFFIXES else name
 
@@ -140,7 +140,7 @@ class Finder:
             return folder / name
         keys = [("exact", name), ("folded", _folded(name))]
         if is_file:
-            keys += [("stem", _folded(name)), ("stem", _folded(_without_suffix(name)))]
+            keys += [("stem", _folded(name)), ("stem", _folded(without_suffix(name)))]
             keys += [("HDR stem", _folded(name))]
         for key in keys:
             matches = [p for p in self._listing(folder).get(key, []) if p.is_file() == is_file]
@@ -195,7 +195,7 @@ class Finder:
         short = self._shortened(name).removeprefix("images/")
         for folder, pattern in itertools.product(folders, MASK_NAMES):
             if path := self.find(
-                f"{folder}/{pattern.format(name=short, stem=_without_suffix(short))}"
+                f"{folder}/{pattern.format(name=short, stem=without_suffix(short))}"
             ):
                 return path
         photos = [] if self._reading.as_format_1 else [self.photo(name), self.photo(name, [1])]

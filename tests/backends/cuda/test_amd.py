@@ -101,6 +101,31 @@ def test_the_libraries_are_torchs_own(rocm, monkeypatch):
     assert list(find.hiprtc_candidates()) == [compiler, "/sdk/hiprtc", runtime]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of libraries")
+@pytest.mark.parametrize("version", ["7.14.60850-0000000", "7.1.25445-7484b05b13", "6.2.60204"])
+def test_a_systems_libraries_are_found_whatever_ends_their_names(rocm, version):
+    runtime, compiler = rocm(f"lib/libamdhip64.so.{version}", f"lib/libhiprtc.so.{version}")
+    assert find.hip_runtime() == runtime and next(find.hiprtc_candidates()) == compiler
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads Linux's list of libraries")
+@pytest.mark.parametrize("folder", ["site/torch/lib", "site/_rocm_sdk_core/lib"])
+def test_of_two_sets_of_libraries_torchs_own_is_taken(rocm, monkeypatch, tmp_path, folder):
+    monkeypatch.setattr(torch, "__file__", str(tmp_path / "site/torch/__init__.py"))
+    sdk = SimpleNamespace(find_libraries=lambda name: [tmp_path / f"{folder}/lib{name}.so"])
+    monkeypatch.setitem(sys.modules, "rocm_sdk", sdk if "sdk" in folder else None)
+    names = ["libamdhip64.so", "libhiprtc.so"]
+    *_, runtime, compiler = rocm(*(f"{each}/{name}" for each in ("opt", folder) for name in names))
+    assert find.hip_runtime() == runtime and next(find.hiprtc_candidates()) == compiler
+
+
+@pytest.mark.rocm
+def test_the_compiler_goes_by_rocms_version(compiler, monkeypatch):
+    monkeypatch.setattr(torch.version, "hip", "6.2.41133")
+    other = hiprtc.Hiprtc(compiler.path)
+    assert other.version == "of ROCm 6.2.41133" and other.identity != compiler.identity
+
+
 @pytest.mark.parametrize(
     "libraries", [[], ["libamdhip64.so"], ["a/libamdhip64.so", "b/libamdhip64.so"]], ids=str
 )

@@ -6,33 +6,34 @@ import json
 import math
 from pathlib import Path
 
-from ..scoring.layouts import in_result
 from ..scoring.masks import masks_for
-from ..scoring.pairs import Selection, matched
+from ..scoring.pairs import Selection, matched, say
+from ..scoring.results import in_result
 from ..scoring.scores import MS_SSIM_SIDE, Scorer, Scores, mean_of
 from ..support.errors import UserError
 from ..support.imagefile import SUFFIXES
 from ..support.psnr import PERFECT_PSNR
+from ..support.shell import printable
 
 BORDERS = {
     "same": "zeros outside the image, as in Inria's 3DGS",
     "valid": "only windows wholly inside, as in Wang et al. and scikit-image",
-    "reflect": "mirrored, as in kornia and torchmetrics",
+    "reflect": "mirrored, as in kornia, torchmetrics and gsplat's evaluation",
 }
+PSNR_TOLERANCE = 1.0  # in dB; saving a render as bytes costs it less than this
 TITLES = {"ssim": "SSIM", "ms_ssim": "MS-SSIM", "psnr": "PSNR, dB"}
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("splat-ssim compare", description=__doc__)
+    parser = argparse.ArgumentParser("splat-ssim score", description=__doc__)
     add = parser.add_argument
-    add("a", type=Path, metavar="A", help="a file or a folder; alone, Inria's or gsplat's result")
+    add("a", type=Path, metavar="A", help="a file or a folder; alone, a trainer's result")
     add("b", type=Path, metavar="B", nargs="?", help="the file or folder to compare it with")
-    add("--padding", choices=BORDERS, default="same", help="SSIM's border rule; default: same")
+    add("--padding", choices=BORDERS, help="SSIM's border rule; default: same")
     add(
         "--background",
         choices=["black", "white"],
-        default="black",
-        help="behind transparent pixels; default: black",
+        help="behind transparent pixels; default: black, or what our own run used",
     )
     add(
         "--masks",
@@ -77,10 +78,10 @@ def _cell(key: str, score: float) -> str:
 
 def _print_table(rows: dict[str, Scores], padding: str) -> None:
     mean = mean_of(rows.values())
-    lines = list(rows.items())
+    lines = [(printable(name), row) for name, row in rows.items()]
     if len(rows) > 1:
         lines.append(("mean", mean))
-    width = max(5, *(len(name) for name in rows))
+    width = max(5, *(len(name) for name, _ in lines))
     print(f"{'image':{width}}" + "".join(f"{title:>10}" for title in TITLES.values()))
     for name, row in lines:
         cells = [_cell(key, row[key]) for key in TITLES]
@@ -105,6 +106,24 @@ def _print_json(rows: dict[str, Scores], padding: str, left_out: int) -> None:
     print(json.dumps(result, indent=2))
 
 
+def _hint_at_the_trainers_border(selection: Selection) -> None:
+    layout = selection.layout
+    if layout is not None and layout.padding != "same":
+        say(
+            f"note: SSIM is taken with Inria's border rule here. To reproduce {layout.trainer}'s "
+            f"own figure, pass --padding {layout.padding}"
+        )
+
+
+def _check_against_the_trainers_psnr(selection: Selection, rows: dict[str, Scores]) -> None:
+    ours, theirs = mean_of(rows.values())["psnr"], selection.recorded_psnr
+    if theirs is not None and abs(ours - theirs) > PSNR_TOLERANCE:
+        say(
+            f"warning: the trainer recorded {theirs:.2f} dB, and these images give {ours:.2f}. "
+            "Their first two panels may not be the target and the render"
+        )
+
+
 def main(arguments: list[str]) -> int:
     flags = _parser().parse_intermixed_args(arguments)
     for path in (flags.a, flags.b, flags.masks):
@@ -114,16 +133,23 @@ def main(arguments: list[str]) -> int:
     masks = {} if flags.masks is None else masks_for(selection.pairs, flags.masks)
     maps = {} if flags.map is None else _map_paths(flags.map, selection, masks)
 
-    scorer = Scorer(flags.padding, flags.background)
+    padding = flags.padding or "same"
+    scorer = Scorer(padding, flags.background or selection.background)
     rows = {}
     for pair in selection.pairs:
         scores = scorer.score(pair, masks.get(pair.name), maps.get(pair.name))
         if scores is not None:
             rows[pair.name] = scores
     if not rows:
-        raise UserError(f"{flags.masks}: the masks hide every pixel; white is what counts")
+        raise UserError(
+            f"{flags.masks or flags.a}: the masks hide every pixel; white is what counts"
+        )
+    if flags.padding is None:
+        _hint_at_the_trainers_border(selection)
+    if not masks:
+        _check_against_the_trainers_psnr(selection, rows)
     if flags.json:
-        _print_json(rows, flags.padding, selection.left_out + len(selection.pairs) - len(rows))
+        _print_json(rows, padding, selection.left_out + len(selection.pairs) - len(rows))
     else:
-        _print_table(rows, flags.padding)
+        _print_table(rows, padding)
     return 0
