@@ -21,11 +21,9 @@ INLINE Stored correct_element(float saved, Correction correction) {
   return encode<X_FORMAT>(correction.factor * saved);
 }
 
-// A thread takes this many elements at a time, in 16-byte loads and stores.
-constexpr int CHUNK = 8;
-template <class T>
-struct alignas(16) Chunk {
-  T elements[CHUNK];
+// Four elements of the gradient, aligned so that one instruction stores them.
+struct alignas(4 * sizeof(Stored)) FourElements {
+  Stored x, y, z, w;
 };
 
 extern "C" __global__ void __launch_bounds__(SCALE_THREADS) ssim_scale(const KernelParams params) {
@@ -41,22 +39,22 @@ extern "C" __global__ void __launch_bounds__(SCALE_THREADS) ssim_scale(const Ker
   const i64 thread = (i64)blockIdx.x * SCALE_THREADS + threadIdx.x;
   const i64 threads = (i64)gridDim.x * SCALE_THREADS;
 
-  // 2. Correct the last few elements, which do not fill a chunk.
-  if (thread < count % CHUNK) {
+  // 2. Correct the last few elements, which do not fill a group of four.
+  if (thread < count % 4) {
     const i64 i = count - 1 - thread;
     static_cast<Stored*>(params.gradient.data)[i] = correct_element(params.saved[i], correction);
   }
 
-  // 3. Correct the chunks, in a grid-stride loop. It starts at the end, which the L2 cache is the
-  //    most likely still to hold.
+  // 3. Correct the rest four at a time, in a grid-stride loop. It starts at the end, which the L2
+  //    cache is the most likely still to hold.
   NO_UNROLL
-  for (i64 i = count / CHUNK - 1 - thread; i >= 0; i -= threads) {
-    const Chunk<float> saved = reinterpret_cast<const Chunk<float>*>(params.saved)[i];
-    Chunk<Stored> result;
-    UNROLL
-    for (int j = 0; j < CHUNK; ++j) {
-      result.elements[j] = correct_element(saved.elements[j], correction);
-    }
-    static_cast<Chunk<Stored>*>(params.gradient.data)[i] = result;
+  for (i64 i = count / 4 - 1 - thread; i >= 0; i -= threads) {
+    const float4 saved = reinterpret_cast<const float4*>(params.saved)[i];
+    FourElements four;
+    four.x = correct_element(saved.x, correction);
+    four.y = correct_element(saved.y, correction);
+    four.z = correct_element(saved.z, correction);
+    four.w = correct_element(saved.w, correction);
+    static_cast<FourElements*>(params.gradient.data)[i] = four;
   }
 }

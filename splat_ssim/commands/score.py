@@ -9,7 +9,7 @@ from pathlib import Path
 from ..scoring.masks import masks_for
 from ..scoring.pairs import Selection, matched, say
 from ..scoring.results import in_result
-from ..scoring.scores import MS_SSIM_SIDE, Scorer, Scores, mean_of
+from ..scoring.scores import MS_SSIM_SIDE, Padding, Scorer, Scores, mean_of
 from ..support.errors import UserError
 from ..support.imagefile import SUFFIXES
 from ..support.psnr import PERFECT_PSNR
@@ -133,7 +133,7 @@ def main(arguments: list[str]) -> int:
     masks = {} if flags.masks is None else masks_for(selection.pairs, flags.masks)
     maps = {} if flags.map is None else _map_paths(flags.map, selection, masks)
 
-    padding = flags.padding or "same"
+    padding: Padding = flags.padding or "same"
     scorer = Scorer(padding, flags.background or selection.background)
     rows = {}
     for pair in selection.pairs:

@@ -29,6 +29,7 @@ from ..training.data.pixels import load_view, target_lens
 from .pairs import Pair, say
 
 MS_SSIM_SIDE = 176
+Padding = Literal["same", "valid", "reflect"]
 Scores = dict[str, float]
 
 
@@ -82,7 +83,7 @@ def _save_map(errors: np.ndarray, path: Path) -> None:
 
 
 class Scorer:
-    def __init__(self, padding: Literal["same", "valid", "reflect"], background: str) -> None:
+    def __init__(self, padding: Padding, background: str) -> None:
         self._padding = padding
         self._background = background
         self._has_hinted = False

@@ -22,7 +22,7 @@ RISK_OF_LATER_WAVES = 1.03
 
 def warm_up_rows(variant: Variant) -> int:
     """What a tile costs beyond its own rows, in rows. It is fitted to counted instructions."""
-    return 16 if variant.one_pass else 7
+    return 15 if variant.one_pass else 13
 
 
 def resident_blocks(threads: int) -> int:

@@ -144,7 +144,7 @@ class OnePassPlan(_CudaPlan):
 
         threads = source.SCALE_THREADS
         resident_blocks = loaded.context.sms * SCALE_BLOCKS_PER_SM
-        blocks = min(math.ceil(pixels / source.SCALE_CHUNK / threads), resident_blocks)
+        blocks = min(math.ceil(pixels / 4 / threads), resident_blocks)
         self._scale = [Launch(loaded.functions["scale"], blocks, threads)]
 
     def forward(self, images: Images, save: bool) -> tuple[Terms, Tensor | None]:

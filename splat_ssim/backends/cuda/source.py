@@ -9,7 +9,6 @@ from ..problem import FORMATS, RADIUS, Variant
 
 MAIN_SOURCE = "variant.cu"
 FINISH_THREADS = SCALE_THREADS = 256
-SCALE_CHUNK = 8  # A thread of ssim_scale takes so many elements at a time.
 ROWS_PER_STEP = SEGMENT_WIDTH = 8
 MAX_STEPS = 48  # A block has tables for so many steps.
 # The columns that a block reads. Try others with `python scripts/kernel_report.py --threads N`.
