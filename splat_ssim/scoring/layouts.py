@@ -58,6 +58,12 @@ def is_target_folder(folder: Path) -> bool:
     return any(each and each.targets == folder for each in siblings)
 
 
+def is_surely_a_strip(file: Path) -> bool:
+    """Early versions of gsplat name no step, and a photo may well be called test_0001.png."""
+    strip = as_strip(file)
+    return strip is not None and (strip.step > 0 or strip.stage == "eval")
+
+
 def as_strip(file: Path) -> Strip | None:
     for layout in LAYOUTS:
         match = re.fullmatch(layout.renders, file.name)

@@ -14,7 +14,7 @@ from ..support.imagefile import HDR_SUFFIXES, SUFFIXES, image_size
 from ..support.shell import printable
 from ..training.data.capture import Photo
 from ..training.results import CHECKPOINT
-from .layouts import Layout, as_strip, is_target_folder
+from .layouts import Layout, is_surely_a_strip, is_target_folder
 from .renumbering import counts_from_zero, is_renumbered, photo_names
 
 OTHER_IMAGES = ".arw .avif .cr2 .cr3 .dng .gif .heic .heif .jfif .jp2 .jxl .nef .npy .pbm .pnm .tga"
@@ -97,8 +97,9 @@ def _unfolded(
 
     A capture may list its photos under leading folders, which then begin the renders' names.
     """
-    uses = Counter(name.replace("/", "_") for name in photos)
-    unfolded = {folded: name for name in photos if uses[folded := name.replace("/", "_")] == 1}
+    folded_names = {name: name.replace("/", "_") for name in photos}
+    uses = Counter(folded_names.values())
+    unfolded = {folded: name for name, folded in folded_names.items() if uses[folded] == 1}
     is_our_run = (render_folder.resolve().parent / CHECKPOINT).is_file()
     folder_name = re.sub(r"_\d+$", "", photo_folder.resolve().name)  # images_4 stands for images
     for start in _leading_folders(renders):
@@ -148,7 +149,7 @@ def _check_for_two_results(selection: Selection) -> None:
     """Two results hold the same targets, which would count as perfect views."""
     folders = {pair.first.parent for pair in selection.pairs} - set(selection.folders)
     targets = [folder for folder in sorted(folders) if is_target_folder(folder)]
-    targets += [pair.first for pair in selection.pairs if all(map(as_strip, pair.paths))]
+    targets += [pair.first for pair in selection.pairs if all(map(is_surely_a_strip, pair.paths))]
     if targets:
         a, b = selection.folders
         raise UserError(

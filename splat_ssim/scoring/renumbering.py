@@ -10,16 +10,17 @@ from collections.abc import Collection
 from pathlib import Path
 
 from ..support.errors import UserError
+from ..support.imagefile import SUFFIXES
 from ..training.data.files import clean_name, read_text, without_suffix
 
 
 def counts_from_zero(names: Collection[str]) -> bool:
     numbers = [int(name) for name in names if name.isdecimal()]
-    return sorted(numbers) == list(range(len(names)))
+    return len(names) > 0 and sorted(numbers) == list(range(len(names)))
 
 
 def _stems_in(folder: Path) -> list[str]:
-    return [path.stem for path in folder.glob("[!.]*.png")]
+    return [path.stem for path in folder.glob("[!.]*") if path.suffix.lower() in SUFFIXES]
 
 
 def is_renumbered(folder: Path) -> bool:

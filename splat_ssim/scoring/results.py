@@ -95,12 +95,11 @@ def _of_strip_folder(folder: Path) -> Selection | None:
 def in_result(path: Path) -> Selection:
     if path.is_file() and (strip := as_strip(path)):
         return _of_strips([path], strip)
+    found = _folders_with_renders([path]) or _folders_with_renders(_under(path, HELD_OUT_PLACES))
+    if found:
+        return _of_folders(found)
     if own_runs.is_run(path):
         return own_runs.held_out_views(path)
-    if found := _folders_with_renders([path]) or _folders_with_renders(
-        _under(path, HELD_OUT_PLACES)
-    ):
-        return _of_folders(found)
     if selection := _of_strip_folder(path / "renders") or _of_strip_folder(path):
         return selection
     if _folders_with_renders(_under(path, TRAINING_PLACES)):

@@ -130,6 +130,17 @@ def test_two_results_are_not_matched_file_by_file(tmp_path, score):
     assert score(first / "test/ours_30/renders", other / "test/ours_30/gt")[0] is None
 
 
+def test_ordinary_names_are_not_taken_for_a_trainers_numbering(tmp_path, score):
+    scene = make_scene(tmp_path / "scene", "test_{:04}")
+    for suffix in ("png", "bmp"):
+        renders = tmp_path / suffix / "test/ours_30/renders"
+        for view in HELD_OUT:
+            save(renders / f"test_{view:04}.{suffix}", render(view))
+            save(tmp_path / f"targets/test_{view:04}.png", photo(view))
+        assert score(renders, scene / "images")[0] == psnr(HELD_OUT)
+        assert score(renders, tmp_path / "targets")[0] == psnr(HELD_OUT)
+
+
 def test_a_model_trained_without_eval_names_the_way_out(tmp_path, score):
     model = make_model(tmp_path, held_out=[])
     found, said = score(model)
