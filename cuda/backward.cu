@@ -148,9 +148,8 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_backward(const KernelParams p
     write_gradient(params, blurred, pixels, shift, gradient_row, own_rows, gradient);
   }
 
-  // 5. In the rare tile that cancellation has reached, compute that part again in float64. The
-  //    first nine threads each look at one of the tiles around, and the barrier shares their
-  //    answer.
+  // 5. In the rare tile that cancellation has reached, compute that part again in float64. Nine
+  //    threads each look at one of the tiles around, and the barrier shares what they find.
   const bool is_spoiled =
       threadIdx.x < NEIGHBOURS && !spoiled_by(params, shared.tile, block, threadIdx.x).is_empty();
   if (!__syncthreads_or(is_spoiled)) return;

@@ -336,6 +336,9 @@ def main() -> None:
     if flags.threads:
         _try_threads(flags.threads)
     if flags.tile_height:
+        tallest = grid.possible_heights(Variant(one_pass=True))[-1]
+        if not grid.MIN_HEIGHT <= flags.tile_height <= tallest:
+            parser.error(f"--tile-height must be from {grid.MIN_HEIGHT} to {tallest}")
         mock.patch.object(grid, "tile_height", lambda *_: flags.tile_height).start()
     compiler = Nvrtc.find(flags.nvrtc)
     columns = [

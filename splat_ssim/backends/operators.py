@@ -12,7 +12,7 @@ from ..window import STANDARD_TAPS
 from . import devices, reference
 from .plan import empty_terms
 from .problem import NUMBERS, Images
-from .request import KERNELS, MAP, MEAN, SAME, Request, Terms, Upstreams
+from .request import KERNELS, MAP, MEAN, SAME, Request, Terms, Upstreams, is_interleaved
 
 _CALL = "Tensor x, Tensor y, Tensor? mask, SymInt[] modes, float[] constants"
 LOSS = f"({_CALL}, bool save) -> (Tensor, Tensor, Tensor, Tensor)"
@@ -119,6 +119,7 @@ def _setup_context(ctx: Context, inputs: tuple[Any, ...], output: Outputs) -> No
     x, y, mask, ctx.modes, ctx.constants, _ = inputs
     _, l1, ssim, saved = output
     ctx.save_for_backward(x, y, mask, saved if saved.numel() > 0 else None)
+    ctx.was_interleaved = is_interleaved(x)
     if _request(ctx.modes, ctx.constants).two_terms:
         ctx.mark_non_differentiable(ssim, saved)
     else:
@@ -130,6 +131,8 @@ def _backward(
     ctx: Context, upstream: Tensor | None, l1_upstream: Tensor | None, *_: None
 ) -> tuple[Tensor | None, ...]:
     x, y, mask, saved = ctx.saved_tensors
+    if is_interleaved(x) != ctx.was_interleaved:
+        saved = None  # A saved-tensor hook has moved x, and what was saved follows its old layout.
     for_x, for_y = ctx.needs_input_grad[:2]
     request = _request(ctx.modes, ctx.constants)
     upstreams = Upstreams(upstream, l1_upstream if request.two_terms else None)

@@ -38,7 +38,7 @@ def saved_size(shape: torch.Size) -> int:
     batch, channels, height, width = shape
     maps = 3 * height * width
     scales = 2
-    least_tile_width = 16
+    least_tile_width = source.tile_for(Variant(interleaved=True)).width
     most_tiles = (height // grid.MIN_HEIGHT + 1) * (width // least_tile_width + 1)
     box_and_sums = 8
     floats = batch * channels * (maps + scales + most_tiles * box_and_sums)

@@ -10,12 +10,15 @@ import torch
 import splat_ssim as S
 from devtools.host import IS_AMD, HostCompiler, HostGpu
 from splat_ssim.backends import dispatch
-from splat_ssim.backends.request import KernelError
+from splat_ssim.backends.operators import Operators
+from splat_ssim.backends.problem import Images
+from splat_ssim.backends.request import KernelError, Request
 from splat_ssim.cli import main
 from tests.images import (
     assert_same_loss,
     gradient_of,
     laid_out,
+    needs_torch,
     noisy_pair,
     relative_error,
     textbook_loss,
@@ -257,11 +260,18 @@ def test_one_pass_offsets_past_two_to_the_31(gpu):
     assert relative_error(gradient[:, :, -48:], wanted[:, :, -48:]) < 2e-4
 
 
-def test_saved_tensor_hooks_may_change_the_layout(device):
+@pytest.mark.parametrize("route", ["eager", pytest.param("operators", marks=needs_torch(2, 4))])
+def test_saved_tensor_hooks_may_change_the_layout(device, route):
     x, y = (image.to(device) for image in noisy_pair(30, 90))
 
+    def unpack(tensor):
+        return laid_out(tensor, "sliced") if tensor.ndim == 4 else tensor
+
     def loss(x, y):
-        with torch.autograd.graph.saved_tensors_hooks(lambda t: t, lambda t: laid_out(t, "sliced")):
-            return fused(x, y)
+        with torch.autograd.graph.saved_tensors_hooks(lambda tensor: tensor, unpack):
+            if route == "eager":
+                return fused(x, y)
+            request = Request(offset=0.0, dssim_weight=1.0)
+            return Operators(request).evaluate(Images(x, y)).value
 
     assert_same_loss(loss, textbook_loss, x, y)
