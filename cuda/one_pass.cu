@@ -92,7 +92,9 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_one_pass(const KernelParams p
     const Rows<GradientMaps<float>> blurred =
         blur_maps_vertically(params, column, shared.rows.pixels, map_blur, sums);
     const RowSet own_rows = rows_inside(tile, column, gradient_row);
+#ifndef FOR_AMD  // There this shortcut would cost 20 to 30 registers.
     if (own_rows.is_empty()) continue;
+#endif
     const Rows<Pixel> pixels = decode_rows(params, old_rows);
     write_gradient(params, blurred, pixels, column_shift, gradient_row, own_rows, gradient);
     add_l1(pixels, own_rows, sums);
