@@ -25,7 +25,7 @@ def _sample(variant: Variant) -> tuple[Images, Tensor]:
     generator = torch.Generator().manual_seed(0)
     noise = torch.rand(4, *SHAPE, generator=generator, dtype=torch.float32, device="cpu")
     if torch.uint8 not in (variant.x, variant.y):
-        noise[:2, 1, :, 20:, 95:] += 100  # so that the float64 path is checked too
+        noise[:2, 1, 0, 20:, 95:] += 100  # so that the float64 path is checked too
     layout = torch.channels_last if variant.interleaved else torch.contiguous_format
 
     def stored(image: Tensor, dtype: torch.dtype) -> Tensor:

@@ -17,7 +17,7 @@ MIN_HEIGHT = 20
 # The estimated share of its full speed that an SM reaches with fewer threads than it can hold.
 SPEED_WITH_THREADS = {128: 0.62, 192: 0.76, 256: 0.89}
 # Only the first wave is sure to be spread evenly over the SMs, so in a near tie one wave wins.
-RISK_OF_LATER_WAVES = 1.03
+RISK_OF_LATER_WAVES = 1.05
 
 
 def warm_up_rows(variant: Variant) -> int:

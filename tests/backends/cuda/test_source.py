@@ -67,8 +67,9 @@ VARIANTS = [*PLANAR, *slow(*(each._replace(interleaved=True) for each in PLANAR)
     ids=["short on the left", "short on the right", "short above and below", "the wrong lane"],
 )
 def test_the_first_use_check_catches_a_wrong_halo(edit):
+    """The outermost tap weighs only 0.001, so it takes a map's single pixels to show it."""
     with pytest.raises(KernelError, match="disagrees"), HostGpu(edit=edit).active() as gpu:
-        gpu.kernels.prepare(Variant())
+        gpu.kernels.prepare(Variant(is_map=True))
 
 
 def has_race(gpu, variant):
@@ -92,10 +93,11 @@ def test_no_threads_race_in_shared_memory(variant):
 
 
 def barriers():
-    """The file and the line of every call of a barrier."""
+    """The file and the line of every barrier that orders accesses to shared memory."""
     for name, text in source.sources(Variant()).items():
         for number, line in enumerate(text.splitlines(), start=1):
-            if re.search(r"__syncthreads\w*\(", line):
+            only_votes = name == "backward.cu" and "__syncthreads_or" in line
+            if re.search(r"__syncthreads\w*\(", line) and not only_votes:
                 yield name, number
 
 
