@@ -44,9 +44,9 @@ def test_clang(tmp_path, monkeypatch):
 def extents(p):
     """The address and the bytes of each of the problem's buffers, in remote.cpp's order."""
     is_map, border = p.reduction == MAP, 2 * p.window.radius * (p.padding == VALID)
-    for name in ("x", "y", "mask", "map", "upstream", "gradient"):
+    for name in ("x", "y", "mask", "map", "grad_output", "gradient"):
         image = getattr(p, name)
-        less = border * (name == "map" or (name == "upstream" and is_map))
+        less = border * (name == "map" or (name == "grad_output" and is_map))
         sizes = p.batch, p.channels, p.height - less, p.width - less
         strides = image.batch, image.channel, image.row, image.column
         last = sum((size - 1) * stride for size, stride in zip(sizes, strides))
