@@ -18,7 +18,7 @@ void combine_run(const float* saved, float* gradient, i64 count, Correction scal
 void combine(const KernelParams& p, int threads) {
   const std::vector<Sums> groups = group_weights(p, threads);
   const auto scales_of = [&](int b, int c) {
-    const Sums& group = groups[((i64)b * p.channels + c) / p.planes_per_group()];
+    const Sums& group = groups[p.group_of(b, c)];
     const Scales upstreams = {group_grad_output(p.grad_output, b, c), group_grad_output(p.l1_grad_output, b, c)};
     return correction_for(p, upstreams, inverse_or_zero(group.image_weight));
   };

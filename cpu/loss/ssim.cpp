@@ -63,7 +63,7 @@ Shift plane_shift(const KernelParams& p, int b, int c) {
 Plane describe_plane(const KernelParams& p, const Sums* groups, int b, int c) {
   Plane plane = {b, c, plane_shift(p, b, c), {p.dssim_weight, 0}};
   if (p.reduction == MAP) return plane;
-  const Sums& group = groups[((i64)b * p.channels + c) / p.planes_per_group()];
+  const Sums& group = groups[p.group_of(b, c)];
   const double upstream = p.grad_output.data ? pixel(p.grad_output, p.grad_output.at(b, c, 0, 0), 1) : p.predicted.dssim;
   plane.scales.dssim = upstream * p.dssim_weight * inverse_or_zero(group.map_weight);
   plane.scales.l1 = (p.two_terms ? p.predicted.l1 : upstream * p.l1_weight) * inverse_or_zero(group.image_weight);

@@ -38,7 +38,7 @@ inline std::vector<Sums> group_weights(const KernelParams& p, int threads) {
     const double image = mask_sum(p, b, 0, threads);
     const double map = p.padding == VALID ? mask_sum(p, b, map_margin(p), threads) : image;
     for (int c = 0; c < p.channels; ++c) {
-      Sums& sums = groups[((i64)b * p.channels + c) / p.planes_per_group()];
+      Sums& sums = groups[p.group_of(b, c)];
       sums.image_weight += image, sums.map_weight += map;
     }
   }

@@ -99,7 +99,7 @@ class Plan:
         return params
 
     def add_terms(self, params: KernelParams, x: Tensor) -> Terms:
-        """Allocates the results, and points the params at them."""
+        """Allocates the results, and points the kernel's parameters at them."""
         if self.request.reduction == MAP:
             terms = empty_terms(self.request, x)
             params.map = image_of(terms.value, self.request.channels_last)

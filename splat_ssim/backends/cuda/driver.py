@@ -75,7 +75,7 @@ class BaseDriver:
 class BaseContext:
     """One card, as torch uses it."""
 
-    max_block_threads = 384  # of one block, as far as our kernels' registers allow
+    max_block_threads = 384  # The kernels' registers allow no larger block.
 
     def __init__(
         self,

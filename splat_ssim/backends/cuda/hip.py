@@ -53,9 +53,8 @@ class HipDriver(BaseDriver):
 class HipContext(BaseContext):
     """HIP has no contexts to speak of. Each thread has a current device."""
 
-    max_block_threads = (
-        256  # In a larger block, the one-pass kernel would spill over 100 registers.
-    )
+    # In a larger block, the one-pass kernel would spill over 100 registers.
+    max_block_threads = 256
 
     def __init__(self, driver: HipDriver, index: int) -> None:
         # From torch, because the layout of HIP's own structure differs between versions.
