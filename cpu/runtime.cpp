@@ -24,7 +24,12 @@ namespace {
 using GnuParallel = void (*)(void (*)(void*), void*, unsigned threads, unsigned flags);
 GnuParallel gnu_parallel = nullptr;
 
-struct SourceLocation { int reserved, flags, reserved_too[2]; const char* text; };  // its `ident_t`
+// Intel's runtime calls this `ident_t`.
+struct SourceLocation {
+  int reserved, flags, reserved_too[2];
+  const char* text;
+};
+
 struct IntelOpenMp {
   int (*thread_number)(SourceLocation*);
   void (*set_next_team_size)(SourceLocation*, int thread, int size);
@@ -38,7 +43,7 @@ class FlushDenormals {
  public:
   FlushDenormals() { _mm_setcsr(before | 0x8040); }
   ~FlushDenormals() { _mm_setcsr(before); }
-#endif  // other processors take denormals at full speed
+#endif  // Other processors take denormals at full speed.
 };
 
 struct Queue {
@@ -52,8 +57,10 @@ struct Queue {
 void drain(void* shared) {
   Queue& queue = *static_cast<Queue*>(shared);
   [[maybe_unused]] const FlushDenormals flush;
-  if (status_of([&] { for (i64 i; (i = queue.next++) < queue.count;) queue.task(queue.context, i); }))
-    queue.failed = true;
+  const int status = status_of([&] {
+    for (i64 i = queue.next++; i < queue.count; i = queue.next++) queue.task(queue.context, i);
+  });
+  if (status != 0) queue.failed = true;
 }
 
 void drain_on_intels_threads(Queue& queue, int threads) {
@@ -63,7 +70,7 @@ void drain_on_intels_threads(Queue& queue, int threads) {
   intel.fork(&nowhere, 1, [](int*, int*, void* shared) { drain(shared); }, &queue);
 }
 
-// Not one for each thread: MinGW frees a `thread_local` before it runs its destructor.
+// This is not a `thread_local`, because MinGW frees one before it runs its destructor.
 std::mutex spare_lock;
 std::list<std::vector<WorkingMemory::Line>> spare_memory;
 
@@ -82,7 +89,7 @@ void run_tasks(i64 count, int threads, void (*task)(const void*, i64), const voi
     helpers.reserve(threads);
     try {
       for (i64 i = 1; i < std::min<i64>(threads, count); ++i) helpers.emplace_back(drain, &queue);
-    } catch (const std::system_error&) {  // the threads that did start share the work
+    } catch (const std::system_error&) {  // The threads that did start share the work.
     }
     drain(&queue);
     for (std::thread& helper : helpers) helper.join();
@@ -92,8 +99,10 @@ void run_tasks(i64 count, int threads, void (*task)(const void*, i64), const voi
 
 WorkingMemory::WorkingMemory() {
   const std::lock_guard<std::mutex> guard(spare_lock);
-  if (spare_memory.empty()) held.emplace_back();
-  else held.splice(held.end(), spare_memory, spare_memory.begin());
+  if (spare_memory.empty())
+    held.emplace_back();
+  else
+    held.splice(held.end(), spare_memory, spare_memory.begin());
 }
 
 WorkingMemory::~WorkingMemory() {
@@ -101,10 +110,10 @@ WorkingMemory::~WorkingMemory() {
   spare_memory.splice(spare_memory.begin(), held);
 }
 
-Floats* WorkingMemory::with_room_for(std::size_t vectors) {
+char* WorkingMemory::with_room_for(std::size_t bytes) {
   std::vector<Line>& lines = held.front();
-  lines.resize(std::max(lines.size(), vectors * sizeof(Floats) / sizeof(Line) + 1));
-  return reinterpret_cast<Floats*>(lines.data());
+  lines.resize(std::max(lines.size(), bytes / sizeof(Line) + 1));
+  return reinterpret_cast<char*>(lines.data());
 }
 
 void expect_fresh([[maybe_unused]] void* data, [[maybe_unused]] std::size_t bytes) {
@@ -119,7 +128,8 @@ void expect_fresh([[maybe_unused]] void* data, [[maybe_unused]] std::size_t byte
 EXPORT void use_gnu_openmp(GnuParallel parallel) { gnu_parallel = parallel; }
 
 EXPORT void use_intel_openmp(decltype(intel.thread_number) thread_number,
-                             decltype(intel.set_next_team_size) set_next_team_size, decltype(intel.fork) fork) {
+                             decltype(intel.set_next_team_size) set_next_team_size,
+                             decltype(intel.fork) fork) {
   intel = {thread_number, set_next_team_size, fork};
 }
 
@@ -129,7 +139,8 @@ EXPORT int instruction_set_level() {
 #ifdef __x86_64__
   const auto has_all = [](unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; };
   unsigned eax, ebx, ecx, edx;
-  if (!__get_cpuid(1, &eax, &ebx, &ecx, &edx) || !has_all(ecx, bit_OSXSAVE | bit_AVX | bit_FMA)) return 0;
+  if (!__get_cpuid(1, &eax, &ebx, &ecx, &edx) || !has_all(ecx, bit_OSXSAVE | bit_AVX | bit_FMA))
+    return 0;
   if (!__get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx)) return 0;
 
   // The operating system must also keep the wide registers across a switch of tasks.

@@ -33,8 +33,6 @@ struct BlurWeights {
 // A symmetric window, in the forms that the kernels use. Taps go from the middle outwards.
 struct Window {
   BlurWeights blur;
-  float ratios[RADIUS];  // The CPU's blur takes these ratios between the taps.
-  float scale;           // Two of the CPU's blurs leave this factor out.
   int radius;
   double taps[RADIUS + 1];  // These sum to 1 in float64, for the float64 fallback.
 };

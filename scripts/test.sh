@@ -4,7 +4,7 @@ source "$(dirname "$0")/environment.sh"
 install --requirement requirements-test.txt
 "$python" -m ruff check .
 "$python" -m ruff format --check --quiet .
-"$(dirname "$python")/clang-format" --dry-run --Werror cuda/*.cu cuda/*.h include/*.h
+"$(dirname "$python")/clang-format" --dry-run --Werror cuda/*.cu cuda/*.h include/*.h cpu/*.* cpu/loss/*.{cpp,h}
 "$python" -m mypy &
 types=$!
 "$python" -c 'from importlinter.cli import lint_imports_command as check; check()' --no-logo

@@ -1,56 +1,94 @@
-// Fetches pixels from memory ahead of a sweep, which follows more rows at once than the processor's
-// own prefetcher does.
+// Fetches the next sweep's pixels from memory into the L2 cache, while this sweep computes.
+//
+// A sweep follows at least 32 rows at once, which is too many for a processor's own prefetcher.
+// Without this, a step takes a fifth longer.
 #pragma once
-#include <cstdint>
+#include "block.h"
 
-#include "blocks.h"
+// The few cache lines that one blur fetches on the side. A core can wait for only a dozen lines at
+// once, and other loads queue behind them. So they are asked for one at a time, between arithmetic.
+struct Burst {
+  static constexpr int LINES = LANES / 4;
+  static constexpr int BYTES = LINES * CACHE_LINE;
 
-// Each step takes one of the sweep's rows, in turn, LANES blocks further, and the last steps go on to
-// the next sweep's. That keeps few misses under way at once, and within one page. Interleaved channels
-// that take turns share their cache lines, so each fetches its share, and a turn earlier.
-class Lookahead {
+  const char* first;
+
+  INLINE void fetch_line(int line) const {
+    constexpr int FOR_READING = 0, INTO_L2 = 2;
+    __builtin_prefetch(first + line * CACHE_LINE, FOR_READING, INTO_L2);
+  }
+
+  // A blur calls this at each of its 16 steps.
+  INLINE void fetch_at_step(int step) const {
+    constexpr int STEPS_PER_LINE = BLOCK_SIDE / LINES;
+    if (step % STEPS_PER_LINE == 0) fetch_line(step / STEPS_PER_LINE);
+  }
+};
+
+// Cuts boxes of pixels into bursts, and hands those out in the order of memory.
+class Prefetcher {
  public:
-  Lookahead() = default;
-
-  // For a sweep of `blocks` that starts at row `top` and column `left`, which may lie outside the image.
-  Lookahead(const KernelParams& p, const Image& image, int b, int c, int top, int left, int blocks) {
-    if (!image.data || image.column > 4) return;
-    const bool shared = is_interleaved(image) && takes_turns(p);
-    const int size = pixel_bytes(image.format), lead = LEAD + shared * TURN / LANES;
-    pitch = image.row * size, block_bytes = LANES * image.column * size;
-    run = LANES * block_bytes / (shared ? p.channels : 1);
-    first = (std::uintptr_t)image.data + image.at(b, shared ? 0 : c, top, left + lead * LANES) * size +
-            shared * c * run + CACHE_LINE;
-    wrap = blocks - lead - LANES / 2, jump = LANES * pitch - blocks * block_bytes;
+  // Queues a box of pixels, in `channels` planes from `first_channel`.
+  void add(const Image& image, int b, int first_channel, int channels, Box box) {
+    const bool has_sparse_rows = image.column > 4;
+    if (!image.data || box.is_empty() || has_sparse_rows) return;
+    const int size = element_bytes(image.format);
+    const int rows = box.bottom - box.top;
+    const int row_bytes = (box.right - box.left) * image.column * size;
+    const bool planes_share_rows = image.channel <= image.column;
+    for (int c = 0; c < (planes_share_rows ? 1 : channels); ++c) {
+      const i64 offset = image.at(b, first_channel + c, box.top, box.left);
+      const char* first = static_cast<const char*>(image.data) + offset * size;
+      queue[queued++] = {first, image.row * size, row_bytes, rows};
+      bursts += rows * ceil_div(row_bytes, Burst::BYTES);
+    }
   }
 
-  // A step is asked for in eighths or in quarters, with arithmetic between them. A processor has room for
-  // only a dozen misses, and AVX-512's sixteen at once cost 6 % of the time. Narrower vectors would
-  // lose by parts, so they take the whole step with the first.
-  INLINE void eighth(unsigned block, int part) const {
-    if (part >= PARTS) return;
-    const std::uintptr_t from = first + block % LANES * pitch + block * block_bytes + ((int)block < wrap ? 0 : jump);
-    if (run == LANES * sizeof(Floats)) return fetch_vectors<LANES / PARTS>(from, part);  // float32: no loop
-    if (run == 3 * LANES * sizeof(Floats)) return fetch_vectors<3 * LANES / PARTS>(from, part);
-    for (int i = part * CACHE_LINE; i < run; i += PARTS * CACHE_LINE)
-      __builtin_prefetch((const void*)(from + i), 0, OUTER_CACHE);
+  // The sweep's blurs take one burst each. Its calls of fetch_surplus share any that are left over.
+  void plan(int blurs, int surplus_calls) {
+    surplus_per_call = ceil_div(maximum(0, bursts - blurs), surplus_calls);
   }
 
-  INLINE void quarter(unsigned block, int part) const {
-    eighth(block, 2 * part);
-    eighth(block, 2 * part + 1);
+  INLINE Burst next() {
+    if (__builtin_expect(cursor >= row_end, false)) start_next_row();
+    const Burst burst = {cursor};
+    cursor += Burst::BYTES;
+    return burst;
+  }
+
+  INLINE void fetch_surplus() {
+    for (int i = 0; i < surplus_per_call; ++i) {
+      const Burst burst = next();
+      UNROLL
+      for (int line = 0; line < Burst::LINES; ++line) burst.fetch_line(line);
+    }
   }
 
  private:
-  static constexpr int PARTS = LANES == 16 ? 8 : 1;
-  static constexpr int LEAD = 2;  // the fewest blocks between a pixel's prefetch and its use
+  // The rows of one plane that are still to be fetched.
+  struct QueuedRows {
+    const char* first;
+    i64 pitch;
+    int row_bytes, count;
+  };
 
-  template <int VECTORS> INLINE static void fetch_vectors(std::uintptr_t from, int part) {
-    prefetch<VECTORS, OUTER_CACHE>((const Floats*)from + part * VECTORS);
+  NOINLINE void start_next_row() {
+    if (current == queued) {  // Nothing is left, so fetch what the cache has anyway.
+      cursor = reinterpret_cast<const char*>(queue);
+      row_end = cursor + sizeof queue;
+      return;
+    }
+    QueuedRows& rows = queue[current];
+    cursor = rows.first;
+    row_end = cursor + rows.row_bytes;
+    rows.first += rows.pitch;
+    if (--rows.count == 0) ++current;
   }
 
-  std::uintptr_t first = 0;
-  i64 pitch = 0, block_bytes = 0, jump = 0;
-  int run = 0;   // bytes a step
-  int wrap = 0;  // the first step that jumps to the next sweep
+  const char* cursor = nullptr;
+  const char* row_end = nullptr;
+  int surplus_per_call = 0;
+  int bursts = 0;
+  int queued = 0, current = 0;
+  QueuedRows queue[13];  // The mask has one plane, and the four other images have up to three.
 };

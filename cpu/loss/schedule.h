@@ -1,72 +1,89 @@
-// Shares out stacks of rows that are cheapest when one thread runs down them in order.
+// Shares out strips among the threads. A strip is cheapest when one thread goes down it in order.
 #pragma once
 #include <algorithm>
 #include <cstdint>
 #include <mutex>
 #include <vector>
 
+// The sweeps of one strip from `begin` up to, but not including, `end`.
 struct Tile {
-  std::int64_t stack;
-  int begin, end;  // rows
+  std::int64_t strip;
+  int begin, end;
+
+  int length() const { return end - begin; }
 };
 
-// Workers take whole tiles while there are any. After that, one that is idle takes the lower half
-// of what the busiest has left, so a slow core or an odd number of stacks holds nobody up.
+// Workers take whole strips while there are any. After that, an idle worker steals the lower half
+// of what the busiest one has left. So neither a slow core nor an odd number of strips holds the
+// others up.
 class Schedule {
  public:
-  // No tile has more than `most` rows, and none is cut into parts of fewer than `fewest`.
-  Schedule(std::int64_t stacks, int rows, int fewest, int most, int threads)
-      : rows(rows), fewest(fewest), bands((rows + most - 1) / most), tiles(stacks * bands),
-        unclaimed(std::min<std::int64_t>(std::max(threads, 1), std::max(tiles, stacks * (rows / fewest)))) {}
+  // A tile is not cut into parts of fewer than `fewest_sweeps`.
+  Schedule(std::int64_t strips, int sweeps, int fewest_sweeps, int threads)
+      : strips(strips), sweeps(sweeps), fewest_sweeps(fewest_sweeps), unclaimed(useful(threads)) {}
 
   int workers() const { return unclaimed.size(); }
 
-  // Finds the worker its next tile, if any is left.
+  // Finds a worker its next tile. Returns false if there is none.
   bool take(int worker, Tile& tile) {
     const std::lock_guard<std::mutex> only_taker(taking);
-    if (taken < tiles) {
-      const std::int64_t band = taken % bands;
-      tile = {taken++ / bands, (int)(band * rows / bands), (int)((band + 1) * rows / bands)};
-    } else if (!split_longest(tile)) {
+    if (next_strip < strips) {
+      tile = {next_strip++, 0, sweeps};
+    } else if (!steal(tile)) {
       return false;
     }
-    unclaimed[worker].tile = tile;  // others look at it only while they hold `taking`
+    unclaimed[worker].tile = tile;  // The others look at it only while they hold `taking`.
     return true;
   }
 
-  // Claims the next row of the worker's tile, unless the tile has ended or another has the rest.
+  // Claims the next sweep of a worker's tile. Returns false if none is left, or the rest was
+  // stolen.
   bool claim(int worker) {
-    Rest& rest = unclaimed[worker];
-    const std::lock_guard<std::mutex> guard(rest.lock);
-    return rest.tile.begin++ < rest.tile.end;
+    Unclaimed& own = unclaimed[worker];
+    const std::lock_guard<std::mutex> guard(own.lock);
+    return own.tile.begin++ < own.tile.end;
   }
 
  private:
-  struct alignas(64) Rest {
+  // What is left of one worker's tile. It has a cache line to itself.
+  struct alignas(64) Unclaimed {
     std::mutex lock;
     Tile tile = {};
-
-    int length() const { return tile.end - tile.begin; }
   };
 
-  bool split_longest(Tile& half) {
-    Rest* longest = nullptr;
-    int length = 2 * fewest - 1;
-    for (Rest& rest : unclaimed) {
-      const std::lock_guard<std::mutex> guard(rest.lock);
-      if (rest.length() > length) longest = &rest, length = rest.length();
+  // How many of the threads can get a tile.
+  int useful(int threads) const {
+    const std::int64_t most_tiles = strips * std::max(sweeps / fewest_sweeps, 1);
+    return std::min<std::int64_t>(std::max(threads, 1), most_tiles);
+  }
+
+  Unclaimed* longest_worth_cutting() {
+    Unclaimed* longest = nullptr;
+    int length = 2 * fewest_sweeps - 1;
+    for (Unclaimed& candidate : unclaimed) {
+      const std::lock_guard<std::mutex> guard(candidate.lock);
+      if (candidate.tile.length() <= length) continue;
+      longest = &candidate;
+      length = candidate.tile.length();
     }
-    if (!longest) return false;
-    const std::lock_guard<std::mutex> guard(longest->lock);
-    if (longest->length() < 2) return false;  // its worker has got to the end meanwhile
-    half = longest->tile;
-    half.begin = longest->tile.end -= longest->length() / 2;
+    return longest;
+  }
+
+  bool steal(Tile& lower_half) {
+    Unclaimed* victim = longest_worth_cutting();
+    if (!victim) return false;
+    const std::lock_guard<std::mutex> guard(victim->lock);
+    Tile& tile = victim->tile;
+    if (tile.length() < 2) return false;  // Its worker has reached the end meanwhile.
+    const int middle = tile.end - tile.length() / 2;
+    lower_half = {tile.strip, middle, tile.end};
+    tile.end = middle;
     return true;
   }
 
-  const int rows, fewest, bands;
-  const std::int64_t tiles;
-  std::int64_t taken = 0;
+  const std::int64_t strips;
+  const int sweeps, fewest_sweeps;
+  std::int64_t next_strip = 0;
   std::mutex taking;
-  std::vector<Rest> unclaimed;
+  std::vector<Unclaimed> unclaimed;
 };

@@ -1,171 +1,124 @@
-// The CPU loss: value and gradient in one pass. The image is cut into strips, schedule.h shares
-// their rows out as tiles, and sweep.h runs down every tile.
+// The CPU loss: its value and its gradient in one pass. README.md has a map of these files.
 //
-// The result does not depend on the threads. They decide only where tiles begin and end, and each
-// sweep's sums have a slot of their own that is added in a fixed order.
-#include <algorithm>
+// The result does not depend on the threads. They decide only where tiles begin and end. Each
+// sweep's sums have a slot of their own, and the slots are added up in a fixed order.
 #include <new>
-#include <type_traits>
 #include <vector>
 
-#include "redo.h"
-#include "runtime.h"
+#include "fallback.h"
 #include "schedule.h"
 #include "sweep.h"
 #include "weights.h"
 
 namespace {
 
-// A strip's windows take 200 bytes per column and channel. Narrower strips keep them in a nearer
-// cache, but spend more on their margins and on each row's first page: 1080p is 4 % faster whole,
-// and 1 % faster in halves when its channels share a tile.
-constexpr int STRIP = 2048, SHARED_STRIP = 1024;
-constexpr int MAX_GROUP = 4;         // channels-last planes that share a tile, and take turns in it
-constexpr int MIN_TILE_ROWS = 32;    // a tile's lead-in costs as much as 16
-constexpr int MAX_TILE_ROWS = 1200;  // bounds the memory that the windows move through
+constexpr int FEWEST_SWEEPS = 2;           // Filling a tile's blurs costs as much as one sweep.
+constexpr int FEWEST_FOR_THREADS = 16384;  // Fewer elements take less time than waking a thread.
 
-// A stack is one strip of one group of planes, from top to bottom.
-struct Tiling {
-  int group, groups, strip_blocks, strips, row_blocks;
+// What all the workers of one call share.
+struct Job {
+  const KernelParams& params;
+  const Tiling tiling;
+  std::vector<Sums> groups;
+  std::vector<SweepSums> slots;
+  CancelledBands cancelled;
+  Schedule schedule;
 
-  explicit Tiling(const KernelParams& p) {
-    group = takes_turns(p) ? std::min(p.channels, MAX_GROUP) : 1;
-    groups = ceil_div(p.channels, group);
-    const int blocks = ceil_div(p.width, LANES);
-    strip_blocks = ceil_div(blocks, ceil_div(p.width, group > 1 ? SHARED_STRIP : STRIP));
-    strips = ceil_div(blocks, strip_blocks);
-    row_blocks = ceil_div(p.height, LANES);
-  }
-
-  // Sweeps start LAG blocks above the image, where the maps' first rows are.
-  i64 slots_per_plane() const { return (i64)strips * (row_blocks + LAG); }
+  Job(const KernelParams& params, int threads)
+      : params(params),
+        tiling(params),
+        groups(group_weights(params, threads)),
+        slots(params.planes() * tiling.slots_per_plane()),
+        cancelled(params),
+        schedule(tiling.strips, tiling.sweeps, FEWEST_SWEEPS, threads) {}
 };
 
-float pixel(const Image& image, i64 at, float byte_divisor) {
-  switch (image.format) {
-    case FLOAT32: return read_element<FLOAT32>(image, at, byte_divisor);
-    case FLOAT16: return read_element<FLOAT16>(image, at, byte_divisor);
-    case BFLOAT16: return read_element<BFLOAT16>(image, at, byte_divisor);
-    default: return read_element<UINT8>(image, at, byte_divisor);
-  }
-}
+// Goes down a tile for as long as the worker can claim its sweeps.
+template <int CHANNELS, bool MASKED, bool WITH_GRADIENT>
+void run_tile(Job& job, Tile tile, int worker, WorkingMemory& memory) {
+  using TileSweep = Sweep<CHANNELS, MASKED, WITH_GRADIENT>;
+  const KernelParams& params = job.params;
+  const Strip strip = job.tiling.columns_of(tile.strip);
+  const i64 plane = job.tiling.first_plane_of(tile.strip);
+  const Planes<CHANNELS> planes(params, job.groups.data(), plane / params.channels,
+                                plane % params.channels);
 
-Shift plane_shift(const KernelParams& p, int b, int c) {
-  return find_shift(p, [&](int row, int column, float& x, float& y) {
-    x = pixel(p.x, p.x.at(b, c, row, column), p.byte_divisor);
-    if (p.clamps) x = clamped(x, p.data_range);
-    y = pixel(p.y, p.y.at(b, c, row, column), p.byte_divisor);
-    if (p.y.format == UINT8) y = snap_to_other(y, x);
-    return !p.mask.data || mask_weight(p.mask, p.mask.at(b, 0, row, column)) != 0;
-  });
-}
+  // A sweep is too large for a thread's stack.
+  const std::size_t column_bytes = (strip.blocks() + 2) * sizeof(BlockColumn<CHANNELS>);
+  char* const place = memory.with_room_for(sizeof(TileSweep) + column_bytes);
+  auto* const columns = reinterpret_cast<BlockColumn<CHANNELS>*>(place + sizeof(TileSweep));
 
-Plane describe_plane(const KernelParams& p, const Sums* groups, int b, int c) {
-  Plane plane = {b, c, plane_shift(p, b, c), {p.dssim_weight, 0}};
-  if (p.reduction == MAP) return plane;
-  const Sums& group = groups[p.group_of(b, c)];
-  const double upstream = p.grad_output.data ? pixel(p.grad_output, p.grad_output.at(b, c, 0, 0), 1) : p.predicted.dssim;
-  plane.scales.dssim = upstream * p.dssim_weight * inverse_or_zero(group.map_weight);
-  plane.scales.l1 = (p.two_terms ? p.predicted.l1 : upstream * p.l1_weight) * inverse_or_zero(group.image_weight);
-  return plane;
-}
-
-// Memory for a T. GCC fills a std::optional with zeros, which for the sweeps took 2 % of the time.
-template <class T> struct Room {
-  static_assert(std::is_trivially_destructible<T>::value);
-  alignas(T) char bytes[sizeof(T)];
-};
-
-// The tile's rows are blocks of LANES pixel rows, and it runs for as long as they can be claimed.
-template <bool MASKED, bool BACKWARD>
-void run_tile(const KernelParams& p, const Tiling& tiling, const Sums* groups, Tile tile, Schedule& schedule, int worker,
-              WorkingMemory& scratch, LostBlocks& lost, Totals* slots) {
-  const int column = tile.stack % tiling.strips, b = tile.stack / tiling.strips / tiling.groups;
-  const int first_channel = tile.stack / tiling.strips % tiling.groups * tiling.group;
-  const int count = std::min(tiling.group, p.channels - first_channel);
-  const int first_block = column * tiling.strip_blocks;
-  Strip strip = {first_block * LANES, std::min(tiling.strip_blocks, ceil_div(p.width, LANES) - first_block)};
-
-  // The first row whose sums are the tile's own, and its lead-in.
-  constexpr int FILL = ceil_div(HALO, LANES);
-  const int first_summed = tile.begin == 0 ? -LAG : tile.begin;
-  const int first_mapped = BACKWARD ? tile.begin - FILL : first_summed, first_read = first_mapped - FILL;
-
-  const int blocks = strip.blocks + 2 * Sweep<MASKED, BACKWARD>::MARGIN, sweeps = tile.end - first_read;
-  Plane planes[MAX_GROUP];
-  Carried<MASKED, BACKWARD> windows[MAX_GROUP] = {};
-  Floats* memory = scratch.with_room_for(count * windows->size(blocks, sweeps) + 3 * sizeof(Staging) / sizeof(Floats));
-  for (int i = 0; i < count; ++i) {
-    planes[i] = describe_plane(p, groups, b, first_channel + i);
-    windows[i].take(memory, blocks, sweeps);
-  }
-  if (count == 3 && p.channels == 3) strip.x = (Staging*)memory, strip.y = strip.x + 1, strip.result = strip.x + 2;
-
-  const int turn = count > 1 ? TURN / LANES : blocks;
-  for (int row = first_read; row < tile.begin || schedule.claim(worker); ++row) {
-    const Depth depth = row < first_mapped ? INPUTS : row < tile.begin ? MAPS : GRADIENT;
-    Room<Sweep<MASKED, BACKWARD>> rooms[MAX_GROUP];
-    Sweep<MASKED, BACKWARD>* sweep[MAX_GROUP];
-    for (int i = 0; i < count; ++i)
-      sweep[i] = new (rooms[i].bytes) Sweep<MASKED, BACKWARD>(p, strip, planes[i], windows[i], lost, row * LANES);
-    for (int block = 0; block < blocks; block += turn)
-      for (int i = 0; i < count; ++i) sweep[i]->run(depth, block, std::min(block + turn, blocks));
-    for (int i = 0; i < count; ++i) {
-      windows[i].advance();
-      const i64 plane = (i64)b * p.channels + first_channel + i;
-      if (row >= first_summed)
-        slots[plane * tiling.slots_per_plane() + (i64)(row + LAG) * tiling.strips + column] = sweep[i]->totals();
+  // The gradient needs the maps from the sweep above, and any maps need the moments from theirs.
+  const int first_summed = tile.begin == 0 ? -1 : tile.begin;
+  const int first_with_maps = WITH_GRADIENT ? tile.begin - 1 : first_summed;
+  for (int index = first_with_maps - 1; index < tile.begin || job.schedule.claim(worker); ++index) {
+    Depth depth = ALL_PHASES;
+    if (index < tile.begin) depth = UP_TO_MAPS;
+    if (index < first_with_maps) depth = UP_TO_MOMENTS;
+    auto* sweep = new (place) TileSweep(params, planes, strip, index * BLOCK_SIDE, job.cancelled);
+    sweep->run(depth, columns);
+    if (index < first_summed) continue;
+    for (int c = 0; c < CHANNELS; ++c) {
+      job.slots[job.tiling.slot_of(tile.strip, index, c)] = sweep->sums(c);
     }
   }
 }
 
-// Replaces the gradient around the lost blocks, and adds their D-SSIM to the groups in a fixed order.
-void redo(const KernelParams& p, const LostBlocks& lost, std::vector<Sums>& groups, int threads) {
-  const int across = ceil_div(p.width, REDO_SIDE), tiles = across * ceil_div(p.height, REDO_SIDE);
-  std::vector<double> sums(p.planes() * tiles);
-  parallel_for(sums.size(), threads, [&](i64 task) {
-    const int b = task / tiles / p.channels, c = task / tiles % p.channels;
-    const int top = task % tiles / across * REDO_SIDE, left = task % across * REDO_SIDE;
-    const Box tile = {top, std::min(top + REDO_SIDE, p.height), left, std::min(left + REDO_SIDE, p.width)};
-    const Box box = lost.near(p, b, c, tile, p.gradient.data ? RADIUS : 0);
-    if (!box.is_empty())
-      sums[task] = std::make_unique<RedonePlane>(p, lost, b, c, box)->redo(box, describe_plane(p, groups.data(), b, c).scales);
-  });
-  for (std::size_t task = 0; task < sums.size(); ++task) groups[task / tiles / p.planes_per_group()].dssim += sums[task];
+using TileFunction = void (*)(Job&, Tile, int worker, WorkingMemory&);
+
+template <int CHANNELS>
+TileFunction tile_function(const KernelParams& params) {
+  if (params.mask.data) {
+    return params.gradient.data ? run_tile<CHANNELS, true, true> : run_tile<CHANNELS, true, false>;
+  }
+  return params.gradient.data ? run_tile<CHANNELS, false, true> : run_tile<CHANNELS, false, false>;
 }
 
-void run(const KernelParams& p, int threads) {
-  if (p.planes() * p.height * p.width < 16384) threads = 1;  // less work than waking a thread
-  const Tiling tiling(p);
-  std::vector<Sums> groups = group_weights(p, threads);
-  std::vector<Totals> slots(p.planes() * tiling.slots_per_plane());
-  if (p.gradient.data) expect_fresh(p.gradient.data, p.planes() * p.height * p.width * sizeof(float));
-
-  const auto run_down = p.mask.data ? (p.gradient.data ? run_tile<true, true> : run_tile<true, false>)
-                                    : (p.gradient.data ? run_tile<false, true> : run_tile<false, false>);
-  LostBlocks lost(p);
-  Schedule schedule((i64)p.batch * tiling.groups * tiling.strips, tiling.row_blocks, MIN_TILE_ROWS / LANES,
-                    MAX_TILE_ROWS / LANES, threads);
-  parallel_for(schedule.workers(), threads, [&](i64 worker) {
-    WorkingMemory scratch;
-    for (Tile tile; schedule.take(worker, tile);)
-      run_down(p, tiling, groups.data(), tile, schedule, worker, scratch, lost, slots.data());
+void run_all_tiles(Job& job, int threads) {
+  const bool is_rgb = job.tiling.channels == 3;
+  const TileFunction run = is_rgb ? tile_function<3>(job.params) : tile_function<1>(job.params);
+  parallel_for(job.schedule.workers(), threads, [&](i64 worker) {
+    WorkingMemory memory;
+    Tile tile;
+    while (job.schedule.take(worker, tile)) run(job, tile, worker, memory);
   });
-  if (!lost.empty()) redo(p, lost, groups, threads);
+}
 
-  if (!p.value) return;
-  const Totals* slot = slots.data();
-  for (std::size_t g = 0; g < groups.size(); ++g) {
-    for (i64 i = 0; i < p.planes_per_group() * tiling.slots_per_plane(); ++i, ++slot)
-      groups[g].dssim += slot->dssim, groups[g].l1 += slot->l1;
-    write_results(p, g, groups[g]);
+void add_up_and_write(Job& job) {
+  const i64 slots_per_group = job.params.planes_per_group() * job.tiling.slots_per_plane();
+  for (std::size_t group = 0; group < job.groups.size(); ++group) {
+    Sums& sums = job.groups[group];
+    for (i64 i = 0; i < slots_per_group; ++i) {
+      const SweepSums& slot = job.slots[group * slots_per_group + i];
+      sums.dssim += slot.dssim;
+      sums.l1 += slot.l1;
+    }
+    write_results(job.params, group, sums);
   }
+}
+
+void compute_loss(const KernelParams& params, int threads) {
+  const i64 elements = params.planes() * params.height * params.width;
+  if (elements < FEWEST_FOR_THREADS) threads = 1;
+  if (params.gradient.data) expect_fresh(params.gradient.data, elements * sizeof(float));
+
+  // 1. Add up each group's weights, and cut the images into strips.
+  Job job(params, threads);
+
+  // 2. Compute the sums, and the gradient or the map, in float32.
+  run_all_tiles(job, threads);
+
+  // 3. In the rare call with cancellation, compute the pixels around it again in float64.
+  if (job.cancelled.any()) recompute_in_float64(params, job.cancelled, job.groups, threads);
+
+  // 4. Add up the sweeps' sums, and write each group's results.
+  if (params.value) add_up_and_write(job);
 }
 
 }  // namespace
 
-// Writes whichever of value, map and gradient the problem has; a map and a gradient not together.
-// The gradient is dense float32. With no `upstream` it is that for the expected ones.
-EXPORT int ssim_loss(const KernelParams* problem, int threads) {
-  return status_of([&] { run(*problem, threads); });
+// Writes whichever of the value, the map and the gradient the parameters have, but never a map and
+// a gradient together. The gradient is float32. With no grad_output, it is for the predicted ones.
+EXPORT int ssim_loss(const KernelParams* params, int threads) {
+  return status_of([&] { compute_loss(*params, threads); });
 }

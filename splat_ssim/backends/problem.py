@@ -10,7 +10,6 @@ from typing import NamedTuple, Sequence
 import torch
 from torch import Tensor
 
-from ..window import STANDARD_TAPS
 from .request import MAP, Request, is_interleaved
 
 RADIUS = 5
@@ -18,8 +17,6 @@ FORMATS = {torch.float32: 0, torch.float16: 1, torch.bfloat16: 2, torch.uint8: 3
 IMAGES = ("x", "y", "mask", "map", "grad_output", "l1_grad_output", "gradient")
 BUFFERS = ("value", "l1", "ssim", "saved", "tile_sums")
 NUMBERS = ("luminance", "c1", "c2", "eps", "data_range", "offset", "dssim_weight", "l1_weight")
-# The standard window from its middle outwards, with last digits that make it sum to 1 in float32.
-STANDARD_HALF = (0.266011715, 0.213005543, 0.109360687, 0.0360007733, 0.00759875868, 0.00102838036)
 
 
 class Images(NamedTuple):
@@ -81,8 +78,6 @@ class BlurWeights(Structure):
 class Window(Structure):
     _fields_ = [
         ("blur", BlurWeights),
-        ("ratios", c_float * RADIUS),
-        ("scale", c_float),
         ("radius", c_int),
         ("taps", c_double * (RADIUS + 1)),
     ]
@@ -146,18 +141,9 @@ def _blur_weights(taps: Sequence[float]) -> BlurWeights:
 
 @functools.lru_cache(maxsize=64)
 def _window(taps: tuple[float, ...]) -> Window:
-    """The scales also undo float32's rounding: any excess over a sum of 1 biases every variance."""
     half = taps[len(taps) // 2 :]
     window = Window(taps=tuple(tap / sum(taps) for tap in half), radius=len(taps) // 2)
     window.blur = _blur_weights(list(window.taps))
-
-    is_standard = taps == STANDARD_TAPS
-    rounded = list((c_float * (RADIUS + 1))(*(STANDARD_HALF if is_standard else half)))
-    pairs = ((5, 4), (3, 2), (4, 2), (2, 0), (1, 0))  # as cpu/loss/blur.h nests them
-    window.ratios = tuple(rounded[a] / rounded[b] if rounded[a] else 0 for a, b in pairs)
-    r = list(window.ratios)
-    unscaled_sum = 1 + 2 * (r[4] + r[3] * (1 + r[1] + r[2] * (1 + r[0])))
-    window.scale = rounded[0] * rounded[0] if is_standard else 1 / unscaled_sum**2
     return window
 
 

@@ -15,6 +15,9 @@ from .contenders import our_backend
 from .meters import Stopwatch
 from .timing import Case
 
+# A blur takes eight operations in each direction. Its additions cost as much as multiply-adds.
+OPERATIONS_PER_BLUR = 16
+
 
 class Machine(NamedTuple):
     hardware: str
@@ -25,12 +28,12 @@ class Machine(NamedTuple):
     def floor(self, case: Case) -> float:
         """Milliseconds that the blurs' multiply-adds need, or the memory traffic if that is more.
 
-        A blur is 22 multiply-adds; the value takes four and the gradient three more. MS-SSIM's
-        further scales add a third, and on a GPU its gradient maps go through memory.
+        The value takes four blurs, and the gradient three more. MS-SSIM's further scales add a
+        third, and on a GPU its gradient maps go through memory.
         """
-        multiply_adds, moved = 154, 12
+        multiply_adds, moved = 7 * OPERATIONS_PER_BLUR, 12
         if case.task == "value":
-            multiply_adds, moved = 88, 8
+            multiply_adds, moved = 4 * OPERATIONS_PER_BLUR, 8
         elif case.task == "ms-ssim" and self.is_gpu:
             moved = 44
         each = max(multiply_adds / self.multiply_adds_per_second, moved / self.bytes_per_second)

@@ -32,12 +32,14 @@ def best_medians(timings: Mapping[Case, Sequence[Result]]) -> dict[Case, dict[st
     return panels
 
 
-def _label(name: str, median: float, ours: float) -> str:
+def bar_label(name: str, median: float, ours: float) -> str:
+    """The time, and how it compares with ours, in words that cannot be read as a speed-up."""
     time = f"{median:,.0f} ms" if median >= 100 else f"{median:.3g} ms"
     if name == OURS:
         return time
     ratio = median / ours
-    return f"{time}, {ratio:.0f}×" if ratio >= 10 else f"{time}, {ratio:.1f}×"
+    decimals = 0 if ratio >= 10 else 1 if ratio >= 2 else 2
+    return f"{time}, {ratio:.{decimals}f}× as long"
 
 
 def _draw_panel(axes: Axes, case: Case, medians: Mapping[str, float]) -> None:
@@ -45,14 +47,14 @@ def _draw_panel(axes: Axes, case: Case, medians: Mapping[str, float]) -> None:
     lengths = [medians[name] for name in slowest_first]
     colours = [OUR_COLOUR if OURS in name else PEER_COLOUR for name in slowest_first]
     bars = axes.barh(slowest_first, lengths, color=colours)
-    labels = [_label(name, medians[name], medians[OURS]) for name in slowest_first]
+    labels = [bar_label(name, medians[name], medians[OURS]) for name in slowest_first]
     axes.bar_label(bars, labels, padding=4, fontsize=9)
 
     size = f"{case.width}×{case.height}"
     if case.batch > 1:
         size = f"{case.batch} images of {size}"
     axes.set_title(f"{TASKS[case.task]}, {size}", fontsize=10, loc="left", fontweight="bold")
-    axes.set(xlim=(0, 1.3 * lengths[0]), xticks=[])
+    axes.set(xlim=(0, 1.4 * lengths[0]), xticks=[])
     axes.tick_params(labelsize=9, length=0)
     axes.spines[["top", "right", "bottom"]].set_visible(False)
 
@@ -63,7 +65,7 @@ def draw(timings: Mapping[Case, Sequence[Result]], machine: Machine, path: Path)
     panels = best_medians(timings)
     heights = [len(medians) + 1 for medians in panels.values()]
     figure = Figure(figsize=(8, 0.7 + INCHES_FOR_A_BAR * sum(heights)), constrained_layout=True)
-    title = "Median time on each contender's best layout, and its ratio to ours"
+    title = f"Median time on each contender's best layout, against {OURS}'s. Shorter is better."
     figure.suptitle(f"{title}\n{machine.hardware}", fontsize=10)
     grid = figure.add_gridspec(len(panels), 1, height_ratios=heights)
     for row, (case, medians) in enumerate(panels.items()):

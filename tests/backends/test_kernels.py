@@ -57,7 +57,7 @@ def test_sizes_around_every_tile(device, layout):
     widths = [k * tile_for(variant).width for variant in variants for k in (1, 2)]
     sizes = [(height, 7) for height in around(2, 5, 8, 11, 16, *heights)]
     sizes += [(3, width) for width in around(2, 5, 8, 11, 16, 32, *widths)]
-    sizes += [(1, 1)] + [(2, width) for width in around(1024, 2048)]
+    sizes += [(1, 1)] + [(2, width) for width in around(240, 480)]
     for size in sizes:
         x, y = (laid_out(torch.rand(1, 3, *size), layout).to(device) for _ in range(2))
         assert_same_loss(fused_loss, partial(textbook_loss, lambda_dssim=0.2), x, y)
@@ -93,8 +93,8 @@ def calls(draw):
 
 @st.composite
 def wide_rgb_calls(draw):
-    """The CPU kernel's channels take turns of 128 columns, in strips of up to 1024."""
-    call, width = draw(calls()), draw(st.sampled_from([256, 257, 275, 391, 1050]))
+    """The CPU kernel's strips have up to 240 columns of interleaved RGB, or 480 of one plane."""
+    call, width = draw(calls()), draw(st.sampled_from([240, 241, 275, 486, 1050]))
     other = draw(st.sampled_from(["channels-last", "channels-last", "planar", "sliced"]))
     layouts = tuple(draw(st.permutations(["channels-last", other])))
     return {**call, "shape": (1, 3, draw(st.integers(27, 40)), width), "layouts": layouts}
@@ -320,7 +320,7 @@ def test_same_bits_on_every_run_and_with_any_thread_count(device, threads, layou
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-@pytest.mark.parametrize("size", [(70, 2100), (1210, 30)], ids=["two strips", "two bands"])
+@pytest.mark.parametrize("size", [(70, 1000), (1210, 30)], ids=["strips", "stolen sweeps"])
 def test_cpu_tiles_join_up(layout, size, threads):
     threads(4)
     x, y = (laid_out(torch.rand(1, 3, *size), layout) for _ in range(2))

@@ -202,3 +202,9 @@ def test_the_flush_writes_nothing_that_the_timed_work_would_have_to_write_back(m
     with TorchWork() as work:
         meters._flush_cache(torch.device("cpu"))
     assert work.names == ["aten::max"]
+
+
+def test_the_plots_ratios_say_that_they_are_costs():
+    assert plot.bar_label(contenders.OURS, 20.0, 20.0) == "20 ms"
+    assert plot.bar_label(f"{contenders.OURS}, masked", 25.0, 20.0) == "25 ms, 1.25× as long"
+    assert plot.bar_label("peer", 1234.0, 20.0) == "1,234 ms, 62× as long"

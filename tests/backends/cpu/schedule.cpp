@@ -2,8 +2,8 @@
 #include "schedule.h"
 
 extern "C" {
-Schedule* create(int stacks, int rows, int fewest, int most, int threads) {
-  return new Schedule(stacks, rows, fewest, most, threads);
+Schedule* create(int strips, int sweeps, int fewest, int threads) {
+  return new Schedule(strips, sweeps, fewest, threads);
 }
 void destroy(Schedule* schedule) { delete schedule; }
 int workers(Schedule* schedule) { return schedule->workers(); }

@@ -22,7 +22,7 @@ FLAGS = "-std=c++17 -O2 -ffp-contract=fast -fno-strict-aliasing -pthread -Icpu -
 
 def test_sixteen_lanes_on_threads_of_our_own(monkeypatch):
     """AVX-512's geometry, on any processor; and without torch's OpenMP pool, as on macOS."""
-    paths = [*ROOT.glob("cpu/*.*"), *ROOT.glob("cpu/loss/*"), *ROOT.glob("include/*")]
+    paths = [*ROOT.glob("cpu/*.*"), *ROOT.glob("cpu/loss/*.[ch]*"), *ROOT.glob("include/*")]
     sources = {path.relative_to(ROOT).as_posix(): path.read_text("utf-8") for path in sorted(paths)}
     flags = ["-Og", "-Icpu", "-Iinclude", "-DLANES=16", "-Wno-psabi", "-fvisibility=hidden"]
     loaded = ctypes.CDLL(shared_library(sources, UNITS, flags, ["-pthread"]))
@@ -33,7 +33,7 @@ def test_sixteen_lanes_on_threads_of_our_own(monkeypatch):
 @pytest.mark.skipif(not shutil.which("clang++"), reason="needs clang++")
 def test_clang(tmp_path, monkeypatch):
     if "avx2" not in library.usable_builds():
-        pytest.skip("Clang's own lines are for AVX2")
+        pytest.skip("needs AVX2")
     command = ["clang++", *FLAGS.split(), *UNITS, "-mavx2", "-mfma", "-fvisibility=hidden", "-fPIC"]
     subprocess.run([*command, "-shared", "-o", tmp_path / "loss.so"], cwd=ROOT, check=True)
     loaded = library.load(str(tmp_path / "loss.so"))

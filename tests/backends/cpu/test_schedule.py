@@ -1,4 +1,4 @@
-"""How the CPU kernel's threads share out rows, with the order of their turns under control."""
+"""How the CPU kernel's threads share out sweeps, with the order of their turns under control."""
 
 import ctypes
 import itertools
@@ -12,16 +12,16 @@ from devtools.host.build import shared_library
 pytestmark = pytest.mark.toolchain
 
 ROOT = Path(__file__).parents[3]
-FEWEST, MOST = 4, 150
+FEWEST = 4
 
 
 class Tile(ctypes.Structure):
-    _fields_ = (("stack", ctypes.c_int64), ("begin", ctypes.c_int), ("end", ctypes.c_int))
+    _fields_ = (("strip", ctypes.c_int64), ("begin", ctypes.c_int), ("end", ctypes.c_int))
 
 
 @pytest.fixture(scope="module")
 def play():
-    """play(stacks, rows, speeds) gives each worker's (stack, row) pairs, in a seeded order."""
+    """play(strips, sweeps, speeds) gives each worker's (strip, sweep) pairs, in a seeded order."""
     paths = ["cpu/loss/schedule.h", "tests/backends/cpu/schedule.cpp"]
     sources = {Path(path).name: (ROOT / path).read_text("utf-8") for path in paths}
     library = ctypes.CDLL(shared_library(sources, ["schedule.cpp"], [], ["-pthread"]))
@@ -30,22 +30,22 @@ def play():
     def work(schedule, worker):
         tile = Tile()
         while library.take(schedule, worker, ctypes.byref(tile)):
-            assert 0 < tile.end - tile.begin <= MOST
-            row = tile.begin
+            assert tile.begin < tile.end
+            sweep = tile.begin
             while library.claim(schedule, worker):
-                assert row < tile.end  # the windows have no room for more
-                yield tile.stack, row
-                row += 1
+                assert sweep < tile.end
+                yield tile.strip, sweep
+                sweep += 1
 
-    def run(stacks, rows, speeds):
-        schedule = ctypes.c_void_p(library.create(stacks, rows, FEWEST, MOST, len(speeds)))
+    def run(strips, sweeps, speeds):
+        schedule = ctypes.c_void_p(library.create(strips, sweeps, FEWEST, len(speeds)))
         busy = {worker: work(schedule, worker) for worker in range(library.workers(schedule))}
         done, turns = [[] for _ in speeds], random.Random(0)
         while busy:
             (worker,) = turns.choices(list(busy), [speeds[each] for each in busy])
-            row = next(busy[worker], None)
-            if row:
-                done[worker].append(row)
+            sweep = next(busy[worker], None)
+            if sweep:
+                done[worker].append(sweep)
             else:
                 del busy[worker]
         library.destroy(schedule)
@@ -55,13 +55,13 @@ def play():
 
 
 @pytest.mark.parametrize("speeds", [(1,), (1, 1), (1, 9), (1, 2, 3, 4, 5) * 3])
-def test_every_row_is_done_once(play, speeds):
-    for stacks, rows in itertools.product((1, 3, 20), (1, 7, 8, 135, 151, 540)):
-        done = sorted(itertools.chain(*play(stacks, rows, speeds)))
-        assert done == list(itertools.product(range(stacks), range(rows)))
+def test_every_sweep_is_done_once(play, speeds):
+    for strips, sweeps in itertools.product((1, 3, 20), (1, 7, 8, 135, 151, 540)):
+        done = sorted(itertools.chain(*play(strips, sweeps, speeds)))
+        assert done == list(itertools.product(range(strips), range(sweeps)))
 
 
 @pytest.mark.parametrize("speeds", [(1, 1), (1, 4), (1,) * 6])
-def test_workers_get_rows_as_fast_as_they_finish_them(play, speeds):
-    shares = [len(rows) / (3 * 135) for rows in play(3, 135, speeds)]
+def test_workers_get_sweeps_as_fast_as_they_finish_them(play, speeds):
+    shares = [len(sweeps) / (3 * 135) for sweeps in play(3, 135, speeds)]
     assert shares == pytest.approx([speed / sum(speeds) for speed in speeds], abs=0.06)
