@@ -39,7 +39,7 @@ TESTS += ["test_functional.py", "test_multiscale.py", "test_public_surface.py", 
 TESTS += ["test_evaluate.py", "test_examples.py", "test_private_names.py"]
 WINDOWS_TESTS = ["backends/test_kernels.py", "backends/test_two_terms.py", "backends/test_clamp.py"]
 WINDOWS_TESTS += ["backends/test_far_values.py", "test_functional.py", "test_multiscale.py"]
-WINDOWS_TESTS += ["swap/test_joining.py", "swap/test_inline.py", "test_shell.py"]
+WINDOWS_TESTS += ["swap/test_l1_fusion.py", "swap/test_rewriting.py", "test_shell.py"]
 UNEDITED_TRAINER = """
 import torch
 from pytorch_msssim import ssim

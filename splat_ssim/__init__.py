@@ -12,7 +12,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING
 
-from .swap import install
+from ._install import install
 
 __version__ = "0.2.0"
 

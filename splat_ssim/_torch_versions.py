@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import importlib
 import os
 import re
 import sys
-import threading
 from types import FrameType
-from typing import Any, Callable, ContextManager, Dict, Iterator, Tuple, TypeVar, cast
+from typing import Any, Callable, ContextManager, Dict, Tuple, TypeVar, cast
 
 import torch
 from torch.autograd import forward_ad
@@ -107,6 +105,25 @@ is_retaining_graph: Callable[[], bool] = (
 )
 
 
+# Within a backward pass: false under `torch.autograd.grad`, or if it was given `inputs`.
+is_whole_backward_pass: Callable[[], bool] = (
+    _private(torch.autograd, "_is_checkpoint_valid") or _never
+)
+
+
+def has_gradient_hooks(tensor: torch.Tensor) -> bool:
+    """True if torch cannot tell."""
+    return bool(getattr(tensor, "_backward_hooks", True)) or tensor.retains_grad
+
+
+_unsafe_view = _private(torch.ops.aten, "_unsafe_view")
+
+
+def alias_of_scalar(scalar: torch.Tensor) -> torch.Tensor:
+    """A new tensor and node for the same memory. It is no view, and launches no kernel."""
+    return scalar.clone() if _unsafe_view is None else _unsafe_view.default(scalar, ())
+
+
 def writes_to(tensor: torch.Tensor) -> int | None:
     """How often a tensor has been written in place; None if torch does not count that for it."""
     try:
@@ -140,6 +157,11 @@ def is_checkpointing() -> bool:
 
 def is_profiling() -> bool:
     return bool((_private(torch.autograd, "_profiler_enabled") or _never)())
+
+
+def is_profiling_stacks() -> bool:
+    """Such a profile breaks if a module is imported while it is taken."""
+    return sys.getprofile() is not None and is_profiling()
 
 
 def constant_under_compile(function: Function) -> Function:
@@ -188,21 +210,14 @@ OPERATOR_NAMESPACES = (
     getattr(torch._C, "_VariableFunctions", None),
     getattr(torch._C, "_nn", None),
 )
-_indexing_lock = threading.Lock()
-_indexing_watchers: list[object] = []
 
 
-@contextlib.contextmanager
-def seeing_operators(handler: OperatorHandler) -> Iterator[None]:
-    """Within this, `handler(function, args, kwargs)` runs this thread's calls into torch."""
-    with contextlib.ExitStack() as stack:
-        if not _modes_see_indexing():
-            stack.enter_context(_indexing_made_visible())
-        stack.enter_context(_entered(handler))
-        yield
+def seeing_operators(handler: OperatorHandler) -> ContextManager[object]:
+    """Within this, `handler(function, args, kwargs)` runs this thread's calls into torch.
 
+    torch 1.12 and 2.0 do not show it a slicing, such as `tensor[..., 5:-5]`.
+    """
 
-def _entered(handler: OperatorHandler) -> ContextManager[object]:
     class Mode(torch.overrides.TorchFunctionMode):
         def __torch_function__(
             self, function: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -210,45 +225,6 @@ def _entered(handler: OperatorHandler) -> ContextManager[object]:
             return handler(function, tuple(args), kwargs or {})
 
     return Mode() if VERSION >= (1, 13) else Mode.push()
-
-
-@functools.lru_cache(maxsize=None)
-def _modes_see_indexing() -> bool:
-    """torch 1.12 and 2.0 hide `tensor[index]` from them."""
-    seen: list[str] = []
-    tensor = torch.zeros(1, device="cpu")
-
-    def note(function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        seen.append(function.__name__)
-        return function(*args, **kwargs)
-
-    with _indexing_lock, _entered(note):
-        if _indexing_watchers:  # another thread has found that they do not
-            return False
-        tensor[0]
-    return "__getitem__" in seen
-
-
-@contextlib.contextmanager
-def _indexing_made_visible() -> Iterator[None]:
-    """Gives tensors a `__getitem__` that behaves as torch's own, and that modes see."""
-    tensor_class: Any = torch.Tensor
-
-    def __getitem__(tensor: torch.Tensor, index: object) -> torch.Tensor:
-        if type(tensor) in PLAIN_TENSORS and torch.overrides.has_torch_function((tensor,)):
-            return torch.overrides.handle_torch_function(__getitem__, (tensor,), tensor, index)
-        return tensor_class.__base__.__getitem__(tensor, index)
-
-    with _indexing_lock:
-        _indexing_watchers.append(__getitem__)
-        tensor_class.__getitem__ = __getitem__
-    try:
-        yield
-    finally:
-        with _indexing_lock:
-            _indexing_watchers.remove(__getitem__)
-            if not _indexing_watchers:
-                del tensor_class.__getitem__
 
 
 def _stream_of_object(index: int) -> int:

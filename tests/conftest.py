@@ -1,4 +1,5 @@
 import functools
+import os
 import warnings
 
 import pytest
@@ -7,6 +8,9 @@ import torch
 from devtools.host import HostGpu
 from splat_ssim.backends import devices, dispatch
 from splat_ssim.backends.cpu import library
+
+# The swap contains its own errors, unless this is set. The tests' subprocesses inherit it.
+os.environ["SPLAT_SSIM_RAISE_ERRORS"] = "1"
 
 # These import the [train] extra, and none of them runs on a GPU.
 NEED_THE_EXTRA = ("training", "test_score.py", "test_score_results.py", "test_imagefile.py")

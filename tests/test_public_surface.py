@@ -28,7 +28,7 @@ SIGNATURES = {
         **dict.fromkeys(["ssim", "dssim", "ssim_db", "ssim_components"], "a, b, **options"),
         "fused_ssim": "img1, img2, padding='same', train=True",
     },
-    "swap": {"install": "*, compare=False, logdir=None"},
+    "swap": {"install": "*, compare=False, logdir=None, stand_in=True"},
     "multiscale": {"ms_ssim": f"a, b, *, {WEIGHTS}, **options"},
     "modules": {
         "PhotometricLoss": "lambda_dssim=0.2, **options",
@@ -72,7 +72,7 @@ SIGNATURES = {
 FLAGS = {
     "benchmark": "device sizes full no-full tasks layouts scaling no-scaling rounds seconds "
     "slowest out",
-    "run": "compare logdir",
+    "run": "compare logdir no-stand-in",
     **dict.fromkeys(["score", "compare"], "padding background masks json map"),
     "train": "data out ssim compare compare-every lambda-dssim steps downscale background "
     "max-gaussians seed device resume no-resume overwrite no-overwrite checkpoint-every cache-gb "

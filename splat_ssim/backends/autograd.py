@@ -20,6 +20,16 @@ from .request import Terms, Upstreams
 Context = Any  # torch's `ctx`, which takes any attribute
 
 
+class Observer:
+    """Follows one call through autograd. The backends know nothing else of the swap."""
+
+    # While this is false, the first backward pass frees what a call with two terms has saved.
+    has_both_in_use = False
+
+    def note_backward(self, upstreams: Upstreams, keeps_gradient: bool) -> None:
+        """`keeps_gradient` says that the other term may still have a backward pass of its own."""
+
+
 def _forward(ctx: Context, images: Images, plan: Plan) -> Terms:
     # What the plan saves is kept off save_for_backward, so that backward can give it away as the
     # gradient, which autograd would otherwise copy. A second backward then starts from scratch.
@@ -27,7 +37,7 @@ def _forward(ctx: Context, images: Images, plan: Plan) -> Terms:
     ctx.plan = plan
     ctx.needs_images = not plan.saves_gradient or images.mask is not None or images.y.requires_grad
     ctx.kept_images = None
-    ctx.listener = None  # the swap may set a function, to be told of each backward pass
+    ctx.observer = None
     ctx.save_for_backward(*images)
     return terms
 
@@ -62,8 +72,8 @@ def _gradients(
 ) -> tuple[Tensor | None, Tensor | None]:
     """x's gradient, and y's if it wants one. `keep` leaves what forward saved."""
     plan, saved = ctx.plan, ctx.saved
-    if ctx.listener is not None:
-        ctx.listener(ctx, upstreams)
+    if ctx.observer is not None:
+        ctx.observer.note_backward(upstreams, keep)
     if needs_torch(upstreams):
         for_y = ctx.needs_input_grad[1]
         return reference.gradients(plan.request, _images_of(ctx), upstreams, True, for_y)
@@ -121,7 +131,6 @@ class TwoTerms(torch.autograd.Function):
         value, l1, ssim = _forward(ctx, Images(x, y, mask), plan)
         assert l1 is not None
         ctx.set_materialize_grads(False)
-        ctx.has_both_in_use = True  # the swap holds one back until the trainer asks for it
         ctx.unfinished = None  # once they have come apart: the terms that may come again
         if ssim is None:
             return value, l1
@@ -136,7 +145,8 @@ class TwoTerms(torch.autograd.Function):
             return None, None, None, None
         upstreams = Upstreams(upstream, l1_upstream)
         is_alone = upstream is None or l1_upstream is None
-        if is_alone and ctx.has_both_in_use and ctx.unfinished is None:
+        has_both_in_use = ctx.observer is None or ctx.observer.has_both_in_use
+        if is_alone and has_both_in_use and ctx.unfinished is None:
             ctx.unfinished = {0, 1}
             _keep_images(ctx)
         if ctx.unfinished and not versions.is_retaining_graph():
@@ -159,3 +169,19 @@ def run(plan: Plan, images: Images) -> Terms:
     apply = _apply_two_terms if plan.request.two_terms else _apply_fused_loss
     result = apply(images.x, images.y, images.mask, plan)
     return Terms(*result) if isinstance(result, tuple) else Terms(result)
+
+
+def run_observed(plan: Plan, images: Images, observer: Observer) -> Terms:
+    """As `run`, for a call that wants a gradient."""
+    terms = run(plan, images)
+    node: Context = terms.value.grad_fn
+    node.observer = observer
+    return terms
+
+
+def gradient_of_one_term(term: Tensor, upstream: Tensor) -> Tensor:
+    """Within a backward pass: the first image's gradient through one output of `TwoTerms`."""
+    upstreams = (upstream, None) if term.output_nr == 0 else (None, upstream)
+    gradient = TwoTerms.backward(term.grad_fn, *upstreams)[0]
+    assert gradient is not None
+    return gradient

@@ -1,12 +1,17 @@
-"""usage: splat-ssim run [--compare] [--logdir DIR] SCRIPT [ARGS...]
-       splat-ssim run [--compare] [--logdir DIR] -m MODULE [ARGS...]
-       splat-ssim run [--compare] [--logdir DIR] COMMAND [ARGS...]
+"""usage: splat-ssim run [--compare] [--logdir DIR] [--no-stand-in] SCRIPT [ARGS...]
+       splat-ssim run [--compare] [--logdir DIR] [--no-stand-in] -m MODULE [ARGS...]
+       splat-ssim run [--compare] [--logdir DIR] [--no-stand-in] COMMAND [ARGS...]
 
 Runs a trainer, unedited, with our kernel in place of each SSIM of its own that is proven equal to
-ours, and of the L1 beside it; in the workers that it starts too. Nothing is installed or changed.
+ours, and of the L1 beside it. That goes for the workers that it starts too. The trainer's files
+stay as they are, but some functions are changed in memory. docs/switching.md lists every change.
 
-  --compare     give 1 iteration in 20 back to the trainer's own loss, and log the speed-up
-  --logdir DIR  where TensorBoard's events go; default: a new folder under results/"""
+  --compare      give 1 iteration in 20 to a baseline, and log the speed-up. The baseline is the
+                 trainer's own loss. Where ours stands in for fused_ssim, it is 3DGS's dense
+                 convolutions; with --no-stand-in it is whatever the trainer falls back to
+  --logdir DIR   where TensorBoard's events go; default: a new folder under results/
+  --no-stand-in  do not supply fused_ssim when it is missing or cannot run. Supplying it changes
+                 the loss of a trainer that would fall back to another SSIM"""
 
 from __future__ import annotations
 
@@ -16,45 +21,51 @@ import signal
 import subprocess
 import sys
 import sysconfig
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 from ..support.errors import UserError
+from ..swap.reporting import summary
+from ..swap.reporting.marker import Marker
+from ..swap.reporting.messages import report
 
 # How a file begins that runs by itself: a script, and a program for Linux, Windows or macOS.
 PROGRAM_SIGNATURES = (b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa")
 PYTHONS_LONG_OPTIONS = ("--help", "--version", "--check-hash-based-pycs")
+SWITCHES = ("--compare", "--no-stand-in")
+SITE = Path(__file__).resolve().parent / "site"
 
 
 class _Flags(NamedTuple):
-    compare: bool
-    logdir: str  # empty for the default
+    switches: set[str]
+    logdir: str  # This is empty for the default.
     command: list[str]
 
 
 def _parse(arguments: list[str]) -> _Flags:
     """Our flags come first. All from the first other word on is the trainer's."""
-    compare, logdir, rest = False, "", list(arguments)
+    switches, logdir, rest = set(), "", list(arguments)
     while rest:
         name, has_value, value = rest[0].partition("=")
-        if name not in ("--compare", "--logdir"):
+        if name not in (*SWITCHES, "--logdir"):
             if name.startswith("--") and name != "--" and not name.startswith(PYTHONS_LONG_OPTIONS):
                 raise UserError(f"{name} is no flag of `run`\n\n{__doc__}")
             break
         del rest[0]
-        if name == "--compare":
+        if name in SWITCHES:
             if has_value:
-                raise UserError("expected `--compare` alone, with no value")
-            compare = True
+                raise UserError(f"expected `{name}` alone, with no value")
+            switches.add(name)
             continue
         if not has_value and rest:
             value = rest.pop(0)
         if not value:
             raise UserError("expected a folder after `--logdir`")
         logdir = os.path.abspath(value)
-    if logdir and not compare:
+    if logdir and "--compare" not in switches:
         raise UserError("--logdir is where --compare logs the speed-up; pass both")
-    return _Flags(compare, logdir, rest)
+    return _Flags(switches, logdir, rest)
 
 
 def _is_for_python(word: str) -> bool:
@@ -81,17 +92,69 @@ def _command(first: str, *rest: str) -> list[str]:
     return [found, *rest]
 
 
+def _is_python(program: str) -> bool:
+    return program == sys.executable or os.path.basename(program).startswith("python")
+
+
+def _with_launcher(command: list[str]) -> list[str]:
+    """Lets us compile the script of `python [-u] SCRIPT`."""
+    position = 2 if command[1:2] == ["-u"] else 1
+    is_a_script = any(word.endswith(".py") for word in command[position : position + 1])
+    if not (_is_python(command[0]) and is_a_script):
+        return command
+    return [*command[:position], str(SITE / "splat_ssim_launcher.py"), *command[position:]]
+
+
+def _environment(flags: _Flags, marker: Marker) -> dict[str, str]:
+    """site/sitecustomize.py reads these variables, in each Python that the command starts."""
+    paths = [str(SITE), os.environ.get("PYTHONPATH")]
+    environment = {**os.environ, **marker.as_variable()}
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    if "--compare" in flags.switches:
+        environment["SPLAT_SSIM_COMPARE"] = flags.logdir
+    if "--no-stand-in" in flags.switches:
+        environment["SPLAT_SSIM_STAND_IN"] = "0"
+    return environment
+
+
+def _wait_for(command: list[str], environment: dict[str, str]) -> int:
+    """Runs a command as a child, and passes on the signals that job schedulers send."""
+    children: list[subprocess.Popen[bytes]] = []
+
+    def pass_on(number: int, _: object) -> None:
+        for child in children:
+            child.send_signal(number)
+
+    signal.signal(signal.SIGINT, lambda *_: None)  # The terminal sends Ctrl-C to the child itself.
+    for name in ("SIGTERM", "SIGHUP", "SIGUSR1", "SIGUSR2"):
+        # Under nohup, the child must inherit that a hang-up is ignored.
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+            signal.signal(getattr(signal, name), pass_on)
+    with subprocess.Popen(command, env=environment, close_fds=False) as child:
+        children.append(child)
+    return child.returncode if child.returncode >= 0 else 128 - child.returncode
+
+
 def main(arguments: list[str]) -> int:
-    compare, logdir, rest = _parse(arguments)
-    if not rest or rest[0] in ("-h", "--help"):
+    flags = _parse(arguments)
+    if not flags.command or flags.command[0] in ("-h", "--help"):
         print(__doc__)
-        return 0 if rest else 2
-    paths = [str(Path(__file__).resolve().parent / "site"), os.environ.get("PYTHONPATH")]
-    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(filter(None, paths))}
-    if compare:
-        environment["SPLAT_SSIM_COMPARE"] = logdir  # site/sitecustomize.py reads it
-    command = _command(*rest)
-    if sys.platform == "win32":  # no exec there; the console sends Ctrl-C to the child itself
-        signal.signal(signal.SIGINT, lambda *_: None)
-        return subprocess.call(command, env=environment)
-    os.execve(command[0], command, environment)  # signals and the exit code are the script's
+        return 0 if flags.command else 2
+    command = _with_launcher(_command(*flags.command))
+    name = f"splat-ssim-{os.urandom(8).hex()}"
+    marker = Marker(owner=os.getpid(), path=os.path.join(tempfile.gettempdir(), name))
+    environment = _environment(flags, marker)
+    if sys.platform != "win32" and (_is_python(command[0]) or _is_for_python(command[0])):
+        os.execve(command[0], command, environment)  # Signals and the exit code are the script's.
+
+    # Any other program may start Python without us, and only this process can then say so.
+    exit_code = _wait_for(command, environment)
+    has_calls = marker.collect()
+    if has_calls is None:
+        report.say(
+            "nothing was swapped, because no Python started with our PYTHONPATH. If the command "
+            "sets that variable, let it keep the old value, or put `splat-ssim run` inside it."
+        )
+    elif not has_calls and exit_code == 0:
+        report.say(f"{summary.NO_CALL} {summary.WHAT_WE_SEE} {summary.ADVICE}")
+    return exit_code

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import statistics
 from functools import partial
 from typing import TYPE_CHECKING, Callable, Iterable, Mapping
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..support.averages import median
 from .meters import Stopwatch, peak_megabytes
 
 if TYPE_CHECKING:
@@ -158,9 +158,7 @@ class LossComparison:
         """Each figure's median, and the speed-ups of those medians; empty if nothing was timed."""
         if not self._samples:
             return {}
-        medians = {
-            tag: statistics.median(s[tag] for s in self._samples) for tag in self._samples[0]
-        }
+        medians = {tag: median(s[tag] for s in self._samples) for tag in self._samples[0]}
         return {**medians, **self._speedups(medians)}
 
     def table(self) -> str:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..backends.request import KernelError
-from ..swap.adoption import adopt_functions
-from ..swap.report import KERNEL, report
+from ..swap.finding.adoption import adopt_functions
+from ..swap.reporting.messages import KERNEL, report
 
 # As text, because the swap never touches code that lies within this package.
 SOURCE = """

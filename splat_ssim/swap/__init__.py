@@ -1,46 +1,47 @@
 """Finds a trainer's own SSIM, proves that it equals ours, and only then swaps it.
 
-Nothing here imports torch before the script has: scripts set CUDA_VISIBLE_DEVICES first.
+- `finding` decides which of the trainer's functions to change, and `hooks` changes them.
+- `proving` takes their calls. It runs our kernel for those that it has proven equal to ours.
+- `l1_fusion` lets the trainer's L1 share that kernel's pass.
+- `stand_ins` fills the module `fused_ssim` if it is missing.
+- `reporting` says what happened, and times it.
+
+Nothing here imports torch before the script has, because scripts set CUDA_VISIBLE_DEVICES first.
 """
 
 from __future__ import annotations
 
+import atexit
 import os
 import sys
 
-from . import finder, script
-from .report import report
+from .._install import install
+from .finding import imports
+from .reporting import faults, summary
+from .reporting.marker import Marker
+from .settings import settings
+
+__all__ = ["install"]
 
 
-def install(*, compare: bool = False, logdir: str | os.PathLike[str] | None = None) -> None:
-    """Does for this process what `splat-ssim run` does. Call it before the trainer's imports.
-
-    From then on, each SSIM of the trainer's that is proven equal to ours runs on our kernel, and
-    so does an L1 of the same pixels. Each decision is a line on standard error.
-
-    Args:
-        compare: give 1 iteration in 20 back to the trainer's own loss, and log the speed-up.
-        logdir: where TensorBoard's events go. Default: a new folder under results/.
-
-    Example:
-        >>> splat_ssim.install()
-        >>> from fused_ssim import fused_ssim  # ours, unless that package is installed
-        >>> image = torch.rand(1, 3, 32, 48)
-        >>> fused_ssim(image, image)
-        tensor(1.)
-    """
-    if start(compare, logdir):
-        script.watch_frame(sys._getframe(1))
-
-
-def start(compare: bool, logdir: str | os.PathLike[str] | None) -> bool:
-    """False if the swap was on already."""
+def start(compare: bool, logdir: str | os.PathLike[str] | None, stand_in: bool) -> None:
+    """Turns the swap on. A second call can only add `compare`, or take `stand_in` away."""
     if compare:
-        report.compare = True
-        report.logdir = os.path.abspath(logdir) if logdir else None
-    if any(isinstance(each, finder.Finder) for each in sys.meta_path):
-        return False
-    sys.meta_path.insert(0, finder.Finder())
-    finder.adopt_loaded_modules()
-    report.begin()
-    return True
+        settings.compare = True
+        settings.logdir = os.path.abspath(logdir) if logdir else None
+    if not stand_in:
+        settings.stand_in = False
+    if any(isinstance(each, imports.Finder) for each in sys.meta_path):
+        return
+    with faults.contained("could not start"):
+        Marker.of_this_run().note_start()
+        sys.meta_path.insert(0, imports.Finder())
+        atexit.register(_say_summary, os.getpid())
+        imports.adopt_unseen_modules()
+
+
+def _say_summary(pid: int) -> None:
+    if os.getpid() != pid:  # This is a forked child.
+        return
+    with faults.contained("has no summary"):
+        summary.say_summary(find_missed_functions=imports.adopt_unseen_modules)

@@ -1,25 +1,28 @@
 """Sends a function's calls to us by changing its code in place, as IPython's autoreload does.
 
 The function stays the same object, so every table, pickle and `from` import that holds it stays
-right. Its new code has the same parameters, and one line: `return HOOK.call(arguments)`. A reload
-gives it other code again, and so takes our change out.
+right. Its new code has the same parameters, and does little but `return HOOK.choose()(arguments)`.
+A reload gives the function other code again, and so takes our change out.
 """
 
 from __future__ import annotations
 
 import ast
 import contextlib
+import copy
+import functools
 import inspect
-import itertools
-import sys
+import marshal
+import os
 import threading
-from types import CodeType, FunctionType
-from typing import Any, Callable, Dict, Iterator, Tuple
+from types import CodeType, FunctionType, SimpleNamespace
+from typing import Any, Callable, Iterator
 
-PREFIX = "_splat_ssim_"  # of each global that we add to a module
-Callee = Callable[[Tuple[Any, ...], Dict[str, Any]], Any]
-MakeCallee = Callable[[Callable[..., Any]], Callee]  # from the original function
-_numbers = itertools.count()
+from .reporting import faults
+
+PREFIX = "_splat_ssim_"  # Each global that we add to a module starts with this.
+Function = Callable[..., Any]
+_SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 
 class _Thread(threading.local):
@@ -44,68 +47,85 @@ def is_unswapped() -> bool:
     return _thread.is_unswapped
 
 
-class Hook:
-    """Hands calls to its callee, except while they are unswapped or being compiled.
+def _until_torch_is_imported() -> bool:
+    return True
 
-    The callee is made at the first call, since making it imports torch.
+
+# While the first is true, the originals run. While the second is, no replacement is made.
+_is_compiling: Callable[[], bool] = _until_torch_is_imported
+_is_profiling_stacks: Callable[[], bool] = _until_torch_is_imported
+
+
+def note_that_torch_is_imported() -> None:
+    global _is_compiling, _is_profiling_stacks
+    from .. import _torch_versions as versions
+
+    _is_compiling = versions.is_compiling
+    _is_profiling_stacks = versions.is_profiling_stacks
+
+
+class Hook:
+    """Chooses between a function's original and our replacement, at each call.
+
+    The replacement is made at the first call, so that a script's imports do not wait for it.
     """
 
-    def __init__(self, original: Callable[..., Any], make_callee: MakeCallee) -> None:
+    def __init__(self, original: Function, replace: Callable[[Function], Function]) -> None:
         self.original = original
-        self._make_callee = make_callee
-        self.call: Callee = self._first_call
+        self._replace = replace
+        self._replacement: Function | None = None
 
-    def _first_call(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        original = self.original
-        if "torch" not in sys.modules:
-            return original(*args, **kwargs)
-        from splat_ssim._torch_versions import is_compiling
+    def choose(self) -> Function:
+        if _is_compiling() or _thread.is_unswapped:
+            return self.original
+        if self._replacement is None and not _is_profiling_stacks():
+            self._replacement = self.original
+            with faults.contained(f"left {self.original.__qualname__} alone"):
+                self._replacement = self._replace(self.original)
+        return self._replacement or self.original
 
-        if is_compiling() or _thread.is_unswapped:
-            return original(*args, **kwargs)
-        callee = self._make_callee(original)
-
-        def call(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            if is_compiling() or _thread.is_unswapped:
-                return original(*args, **kwargs)
-            return callee(args, kwargs)
-
-        self.call = call
-        return callee(args, kwargs)
-
-    def __reduce__(self) -> tuple[type[Hook], tuple[object, ...]]:
-        """cloudpickle copies a script's functions whole. It must not copy all that we guard."""
-        return Hook, (self.original, self._make_callee)
+    def __reduce__(self) -> tuple[object, ...]:
+        """cloudpickle copies a script's functions whole. Such a copy always runs the original."""
+        return SimpleNamespace, (), {"choose": functools.partial(copy.copy, self.original)}
 
 
-def is_changed(code: CodeType) -> bool:
-    return any(name.startswith(PREFIX) for name in code.co_names)
+def hook_name_in(code: CodeType) -> str | None:
+    """The global that holds the hook, if this is code that `divert` has made."""
+    return code.co_names[0] if PREFIX + "hook" in code.co_varnames else None
 
 
 def with_code(function: FunctionType, code: CodeType) -> FunctionType:
     """A new function that is like this one, but for its code."""
-    copy = FunctionType(
+    changed = FunctionType(
         code, function.__globals__, function.__name__, function.__defaults__, function.__closure__
     )
-    copy.__kwdefaults__ = function.__kwdefaults__
-    copy.__qualname__ = function.__qualname__
-    return copy
+    changed.__kwdefaults__ = function.__kwdefaults__
+    changed.__qualname__ = function.__qualname__
+    return changed
 
 
-def divert(function: FunctionType, make_callee: MakeCallee) -> None:
-    """The callee then gets every parameter's value, with the defaults filled in."""
+def divert(function: FunctionType, replace: Callable[[Function], Function]) -> None:
+    """`replace(original)` makes the function that then gets the calls, with defaults filled in."""
     code = function.__code__
-    if inspect.isgeneratorfunction(function) or inspect.iscoroutinefunction(function):
+    if code.co_flags & _SUSPENDS:
         return
-    name = f"{PREFIX}{next(_numbers)}"
-    function.__globals__[name] = Hook(with_code(function, code), make_callee)
-    function.__code__ = _code_that_calls(name, code)
+    # The name is random, so that pickled code never finds another function's hook under it.
+    name = PREFIX + os.urandom(6).hex()
+    new_code = _code_that_calls(name, code)
+    function.__globals__[name] = Hook(with_code(function, code), replace)
+    function.__code__ = new_code
+
+
+def restore(function: FunctionType) -> None:
+    name = hook_name_in(function.__code__)
+    if name is not None:
+        function.__code__ = function.__globals__.pop(name).original.__code__
 
 
 def _code_that_calls(hook: str, model: CodeType) -> CodeType:
-    """With the model's name and place, by which `inspect` and `torch.jit` find its source."""
+    """It has the model's name and place, by which `inspect` and `torch.jit` find its source."""
     module: Any = ast.parse(_source_that_calls(hook, model))
-    module.body[0].body[0].name = model.co_name  # which may be "<lambda>"
+    module.body[0].body[0].name = model.co_name  # This may be "<lambda>".
     for node in ast.walk(module):
         vars(node).update(lineno=model.co_firstlineno, end_lineno=model.co_firstlineno)
         vars(node).update(col_offset=0, end_col_offset=0)
@@ -114,27 +134,44 @@ def _code_that_calls(hook: str, model: CodeType) -> CodeType:
     return inner
 
 
+# The outer function holds the model's free variables, since a closure cannot be replaced.
+# dill saves a script's functions by their code alone. So that code carries the original with it,
+# for a process that lacks the hook.
+_TEMPLATE = """
+def outer({free_variables}):
+    def inner({parameters}):
+        try:
+            {prefix}hook = {hook}
+        except NameError:
+            {prefix}f = lambda: ({free_variables})
+            return {prefix}f.__class__(
+                __import__("marshal").loads({original!r}),
+                {prefix}f.__globals__,
+                closure={prefix}f.__closure__,
+            )({arguments})
+        return {prefix}hook.choose()({arguments})
+"""
+
+
 def _source_that_calls(hook: str, model: CodeType) -> str:
-    """An outer function holds the model's free variables, since a closure cannot be replaced."""
-    arguments = inspect.getargs(model)
-    positional = arguments.args[: model.co_argcount]
-    keywords = arguments.args[model.co_argcount :]
-    more_positional = [f"*{arguments.varargs}"] if arguments.varargs else []
-    more_keywords = [f"**{arguments.varkw}"] if arguments.varkw else []
+    names = inspect.getargs(model)
+    positional = names.args[: model.co_argcount]
+    keywords = names.args[model.co_argcount :]
+    more_positional = [f"*{names.varargs}"] if names.varargs else []
+    more_keywords = [f"**{names.varkw}"] if names.varkw else []
+    passed_by_keyword = [f"{name}={name}" for name in keywords]
 
     parameters = positional + (more_positional or ["*"] * bool(keywords)) + keywords + more_keywords
-    only_positional = getattr(model, "co_posonlyargcount", 0)  # from Python 3.8
+    only_positional = getattr(model, "co_posonlyargcount", 0)  # Python 3.7 has none.
     if only_positional:
         parameters.insert(only_positional, "/")
-    args = "".join(f"{each}, " for each in positional + more_positional)
-    kwargs = ", ".join([f"'{name}': {name}" for name in keywords] + more_keywords)
-    free_variables = ", ".join(model.co_freevars)
-    declaration = f"nonlocal {free_variables}" if free_variables else "pass"
-    return (
-        f"def outer({free_variables}):\n"
-        f"    def inner({', '.join(parameters)}):\n"
-        f"        {declaration}\n"
-        f"        return {hook}.call(({args}), {{{kwargs}}})\n"
+    return _TEMPLATE.format(
+        prefix=PREFIX,
+        hook=hook,
+        original=marshal.dumps(model),
+        free_variables=", ".join(model.co_freevars),
+        parameters=", ".join(parameters),
+        arguments=", ".join(positional + more_positional + passed_by_keyword + more_keywords),
     )
 
 

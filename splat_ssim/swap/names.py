@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import re
 
-NATIVE = "fused_ssim_cuda"
-FUSED = ("fused_ssim", "fussim", NATIVE)  # these import whether they are installed or not
+FUSED = ("fused_ssim", "fussim", "fused_ssim_cuda")  # We can stand in for these modules.
 # Not `preprocessImage`, `preprocessimage` or `dissimilarity`.
 _SSIM = re.compile("(ssim|Ssim|SSim|SSIM)(?!age|ilar)")
 _L1 = re.compile("(^|_)l1(_|loss|$)")

@@ -57,7 +57,10 @@ def test_a_scripts_own_ssim_trains_the_same_and_its_speed_up_is_logged(tmp_path,
 
 
 def test_a_command_on_the_path_whose_spawned_worker_trains(tmp_path, unswapped):
-    """As torchrun and gsplat's launcher do. The launcher must not say that nothing was swapped."""
+    """As torchrun and gsplat's launcher do. The launcher must not say that nothing was swapped.
+
+    The worker's script is found at the first backward pass, and the next call is watched.
+    """
     command = tmp_path / "bin" / "my-train"
     command.parent.mkdir()
     spawn = "import multiprocessing as mp; mp.get_context('spawn').Process(target=train).start()"
@@ -65,7 +68,7 @@ def test_a_command_on_the_path_whose_spawned_worker_trains(tmp_path, unswapped):
     command.chmod(0o755)
     path = f"{command.parent}{os.pathsep}{os.environ['PATH']}"
     numbers, said = output(tmp_path, *RUN, "my-train", env={**os.environ, "PATH": path})
-    assert numbers == unswapped and "29 on our kernel" in said and "nothing" not in said
+    assert numbers == unswapped and "28 on our kernel" in said and "nothing" not in said
 
 
 @pytest.mark.parametrize("first", [True, *slow(False)], ids=["first", "after the imports"])
@@ -87,19 +90,102 @@ def test_with_no_ssim_of_its_own_the_baseline_is_the_convolutions(tmp_path, unsw
     assert numbers == unswapped and "5 on the convolution baseline" in said and "speed-up" in said
 
 
+AS_PYTHON_RUNS_IT = """
+import os, sys
+os.environ["TMPDIR"] = os.getcwd()
+import json, tempfile
+names = sorted(name for name in globals() if name.startswith("__"))
+print(json.dumps([sys.gettrace(), tempfile.gettempdir(), sys.argv, sys.path[0], __file__, names]))
+print(sys.modules["__main__"].__dict__ is globals(), __doc__, __spec__, type(__loader__))
+def ssim(a, b): pass
+sys.exit(3)
+"""
+
+
+@pytest.mark.parametrize("script", [AS_PYTHON_RUNS_IT, "def ssim(:"], ids=["right", "wrong"])
+def test_a_script_finds_the_process_as_python_would_leave_it(tmp_path, script):
+    (tmp_path / "code").mkdir()
+    (tmp_path / "code/train.py").write_text(script)
+    plain, swapped = (
+        subprocess.run([*command, "code/train.py", "a"], cwd=tmp_path, capture_output=True)
+        for command in ([sys.executable], RUN)
+    )
+    assert (swapped.stdout, swapped.returncode) == (plain.stdout, plain.returncode)
+    assert plain.stderr in swapped.stderr
+
+
+RUNNER = """
+class Runner:
+    def train(self):
+        render, target = torch.rand(1, 3, 30, 40, requires_grad=True), torch.rand(1, 3, 30, 40)
+        for step in range(4):
+            ((render - target).abs().mean() - ssim(render, target)).backward()
+a, b = torch.rand(2, 1, 3, 20, 20)
+with torch.profiler.profile(with_stack=True) as profile:
+    ssim(a.requires_grad_(), b).backward()
+assert profile.key_averages() and "splat_ssim.swap.proving" not in sys.modules
+before = {name.partition(".")[0] for name in sys.modules}
+Runner().train()
+assert before == {name.partition(".")[0] for name in sys.modules}, "a repository may hide these"
+"""
+
+
+def test_the_l1_of_a_scripts_running_function_is_fused_with_no_late_import(tmp_path):
+    """As in gsplat. torch's profiler breaks on an import, and a repository may hide any module."""
+    (tmp_path / "train.py").write_text(f"import sys\n{OWN}{RUNNER}")
+    (tmp_path / "statistics.py").write_text("raise SystemExit('the table of results')")
+    assert "fused the trainer's L1" in output(tmp_path, *RUN, sys.executable, "train.py")[1]
+
+
+UNDER_ANOTHER_HOOK = """
+import importlib.machinery, sys, torch
+sys.meta_path.insert(0, importlib.machinery.PathFinder)
+from losses import ssim
+del sys.meta_path[0]
+"""
+
+
 @pytest.mark.parametrize(
-    "loop",
+    "rest, words",
     [
-        "for _ in range(2): ssim(*torch.rand(2, 3, 20, 20, requires_grad=True)).backward()",
-        *slow("for _ in range(200): pass"),
+        (LOOP + MAIN, "28 on our kernel"),
+        *slow(("", "losses.ssim came through another import hook")),
     ],
-    ids=["training", "any other"],
+    ids=["training", "no backward pass"],
 )
-def test_a_loop_above_the_scripts_last_ssim_is_not_traced_throughout(tmp_path, loop):
-    evaluation = "def evaluate_ssim(a, b): return ssim(a, b)"
-    script = f"import sys\n{OWN}{loop}\nassert not sys.gettrace()\n{evaluation}\n"
-    (tmp_path / "train.py").write_text(script)
-    output(tmp_path, *RUN, "train.py")
+def test_a_module_that_another_import_hook_has_loaded(tmp_path, rest, words):
+    (tmp_path / "losses.py").write_text(OWN)
+    assert words in output(tmp_path, *RUN, "-c", UNDER_ANOTHER_HOOK + rest)[1]
+
+
+@pytest.mark.parametrize(
+    "variable, words", [("PYTHONPATH", "no Python started with our"), ("OTHER", "saw no call")]
+)
+def test_a_shell_script_that_swaps_nothing_is_told_why(tmp_path, variable, words):
+    (tmp_path / "go.sh").write_text(f"{variable}=. {sys.executable} -c pass\n")
+    said = output(tmp_path, *RUN, "sh", "go.sh", env={**os.environ, "TMPDIR": str(tmp_path)})[1]
+    assert said.count("splat-ssim:") == 1 and words in said and os.listdir(tmp_path) == ["go.sh"]
+
+
+def test_a_shell_script_gets_signals_and_gives_the_exit_code(tmp_path):
+    script = "trap 'exit 7' TERM; echo ready; for i in $(seq 600); do sleep 0.1; done"
+    with subprocess.Popen([*RUN, "sh", "-c", script], stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGTERM)
+    assert process.returncode == 7
+
+
+def test_no_stand_in_reaches_the_script(tmp_path):
+    script = "import importlib.util; print(int(importlib.util.find_spec('fussim') is None))"
+    assert output(tmp_path, *RUN, "-c", script)[0] == [0]
+    assert output(tmp_path, *RUN, "--no-stand-in", "-c", script)[0] == [1]
+
+
+def test_importing_the_package_loads_none_of_the_swap(tmp_path):
+    script = (
+        "import sys, splat_ssim; splat_ssim.install; print(int('splat_ssim.swap' in sys.modules))"
+    )
+    assert output(tmp_path, sys.executable, "-c", script)[0] == [0]
 
 
 def test_a_run_that_swaps_nothing_says_so_and_what_to_do(tmp_path):

@@ -5,9 +5,14 @@ import textwrap
 import pytest
 import torch
 
-from splat_ssim.swap import adoption, finder, joining, names, timing
+from splat_ssim import _torch_versions as versions
+from splat_ssim.swap import hooks, names
+from splat_ssim.swap.finding import adoption, imports
 from splat_ssim.swap.hooks import unswapped
-from splat_ssim.swap.report import KERNEL, Report, report
+from splat_ssim.swap.l1_fusion import shared_pass
+from splat_ssim.swap.reporting import speed_up
+from splat_ssim.swap.reporting.messages import KERNEL, Report, report
+from splat_ssim.swap.settings import Settings, settings
 from tests.images import noisy_pair, relative_error
 
 CONVOLUTIONS = """
@@ -17,8 +22,8 @@ import torch.nn.functional as F
 
 def similarity(a, b, size=11, sigma=1.5, c2=9e-4, pad=True):
     taps = torch.exp(-(torch.arange(size) - size // 2) ** 2 / (2 * sigma**2))
-    window = (taps[:, None] * taps / taps.sum() ** 2).repeat(a.shape[-3], 1, 1, 1).to(a)
-    blur = lambda f: F.conv2d(f, window, padding=size // 2 * pad, groups=a.shape[-3])
+    window = (taps[:, None] * taps / taps.sum() ** 2).repeat(a.size(-3), 1, 1, 1).to(a)
+    blur = lambda f: F.conv2d(f, window, padding=size // 2 * pad, groups=a.size(-3))
     ma, mb = blur(a), blur(b)
     structure = (2 * (blur(a * b) - ma * mb) + c2) / (blur(a * a + b * b) - ma * ma - mb * mb + c2)
     return structure * (2 * ma * mb + 1e-4) / (ma * ma + mb * mb + 1e-4)
@@ -30,14 +35,17 @@ PLAIN = "def ssim(a, b): return similarity(a, b).mean()\n"
 def user_module(tmp_path, monkeypatch):
     """Writes a module with `similarity` in it, and imports it with the swap on."""
     monkeypatch.syspath_prepend(str(tmp_path))
-    monkeypatch.setattr(sys, "meta_path", [finder.Finder(), *sys.meta_path])
+    monkeypatch.setattr(sys, "meta_path", [imports.Finder(), *sys.meta_path])
     for name, value in vars(Report()).items():
         monkeypatch.setattr(report, name, value)
-    timing.comparison.cache_clear()
-    monkeypatch.setattr(joining, "_thread", joining._Thread())
+    for name, value in vars(Settings()).items():
+        monkeypatch.setattr(settings, name, value)
+    speed_up.comparison.cache_clear()
+    monkeypatch.setattr(shared_pass, "_thread", shared_pass._Thread())
     l1_loss = torch.nn.functional.l1_loss
     monkeypatch.setattr(l1_loss, "__code__", l1_loss.__code__)  # to undo
-    adoption.adopt_torch(torch)
+    hooks.note_that_torch_is_imported()
+    hooks.divert(l1_loss, adoption.fusing_l1_loss)
 
     def forget():
         ours = ("losses", "losses_again", "pytorch_msssim", "torchmetrics", *names.FUSED)
@@ -58,6 +66,10 @@ def user_module(tmp_path, monkeypatch):
 def said(capsys):
     """The lines that the swap has written since this was last called."""
     return lambda: [line for line in capsys.readouterr().err.splitlines() if "splat-ssim:" in line]
+
+
+# These versions of torch do not show a slicing to a TorchFunctionMode.
+HIDES_SLICING = versions.VERSION in ((1, 12), (2, 0))
 
 
 def pair(height=40, width=50):

@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from splat_ssim.swap import audit
-from splat_ssim.swap.report import KERNEL, THEIRS, report
+from splat_ssim.swap.proving import audit
+from splat_ssim.swap.reporting.messages import KERNEL, THEIRS, report
 from tests.swap.conftest import assert_as_before, pair
 
 GAIN = """
@@ -39,6 +39,22 @@ def test_a_hidden_change_is_watched_anew_and_then_given_back(user_module, often,
     losses.ssim(*images)
     assert train_after_a_hidden_change() and "differed from ours in an audit" in said()[-1]
     assert not train_after_a_hidden_change() and "given back for good" in said()[-1]
+
+
+def test_the_audit_sets_none_of_torchs_settings(user_module, often, monkeypatch):
+    ssim, written = user_module(GAIN).ssim, []
+    monkeypatch.setattr(torch._C, "_set_cudnn_allow_tf32", written.append)
+    monkeypatch.setattr(torch._C, "_set_fp32_precision_setter", written.append, raising=False)
+    for _ in range(5):
+        ssim(*pair(12, 12))
+    assert not written
+
+
+def test_on_a_gpu_the_audits_convolutions_are_too_wide_for_tf32(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "is_cuda", True)
+    image, window = torch.rand(1, 1, 30, 30), torch.rand(1, 1, 11, 11)
+    result = audit._without_tf32(torch.conv2d, (image,), {"weight": window})
+    assert torch.equal(result, torch.conv2d(image.double(), window.double()).float())
 
 
 def test_a_fork_is_audited_too(user_module, often, said):

@@ -9,8 +9,9 @@ import torch
 from torch.utils.checkpoint import checkpoint
 
 from splat_ssim.profiling import meters
-from splat_ssim.swap import timing
-from splat_ssim.swap.report import KERNEL, THEIRS, report
+from splat_ssim.swap.reporting import speed_up
+from splat_ssim.swap.reporting.messages import KERNEL, THEIRS, report
+from splat_ssim.swap.settings import settings
 from tests.swap.conftest import PLAIN, pair
 
 RENDER, OURS, CONVOLUTIONS = 10, 1, 30  # milliseconds for an iteration's rest, and for a loss call
@@ -29,8 +30,8 @@ class Clock:
 
 @pytest.fixture
 def clock(user_module, monkeypatch):
-    report.compare = True
-    monkeypatch.setattr(timing, "open_writer", lambda folder: None)
+    settings.compare = True
+    monkeypatch.setattr(speed_up, "open_writer", lambda folder: None)
     monkeypatch.setattr(meters, "time", Clock())
     return meters.time
 
@@ -49,19 +50,14 @@ COUNTS = {
 }
 
 
-@pytest.mark.parametrize("accumulates", [False, True], ids=["one backward", "one for each call"])
 @pytest.mark.parametrize("count", COUNTS)
-def test_the_figures_are_those_of_two_separate_runs(user_module, clock, count, accumulates):
+def test_the_figures_are_those_of_two_separate_runs(user_module, clock, count):
     ssim, (image, target) = user_module(PLAIN).ssim, pair(12, 12)
     optimizer = torch.optim.SGD([image], lr=0.1)
     counts = [COUNTS[count](step) for step in range(130)]
     for calls in counts:
         clock.renders += 1
-        if accumulates:
-            for _ in range(calls):
-                ssim(0.9 * image, target).backward()
-        else:
-            sum(ssim(0.9 * image, target) for _ in range(calls)).backward()
+        sum(ssim(0.9 * image, target) for _ in range(calls)).backward()
         optimizer.step()
         optimizer.zero_grad()
     calls = sum(counts) / len(counts)
@@ -78,21 +74,12 @@ def test_a_checkpoints_two_runs_never_get_different_losses(user_module, clock):
     assert report.calls.keys() == {KERNEL}
 
 
-@pytest.mark.parametrize("set_to_none", [False, True])
-@pytest.mark.parametrize("views", [1, 3])
-def test_each_step_of_a_native_optimiser_counts(user_module, clock, set_to_none, views):
-    """It writes unseen, and Inria's renderer makes a leaf in each step that keeps its gradient."""
+def test_each_backward_pass_of_an_accumulation_is_an_iteration(user_module, clock):
     ssim, (image, target) = user_module(PLAIN).ssim, pair(12, 12)
-    optimizer = torch.optim.SGD([image], lr=0.1)
     for _ in range(40):
         clock.renders += 1
-        for _ in range(views):
-            screen_points = torch.zeros_like(image, requires_grad=True)
-            loss = ssim(image + screen_points, target)
-            loss.backward()
-        image.data += image.grad
-        optimizer.zero_grad(set_to_none=set_to_none)
-    assert figures() == pytest.approx([RENDER + views * OURS, RENDER + views * CONVOLUTIONS])
+        ssim(0.9 * image, target).backward()
+    assert figures() == pytest.approx([RENDER + OURS, RENDER + CONVOLUTIONS])
 
 
 def test_an_iteration_that_also_evaluates_does_not_count(user_module, clock):

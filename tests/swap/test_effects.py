@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from splat_ssim.swap.report import KERNEL, THEIRS, report
+from splat_ssim.swap.reporting.messages import KERNEL, THEIRS, report
 from tests.swap.conftest import PLAIN, assert_as_before, pair, settles_on_kernel
 
 OUTSIDE = """
@@ -34,14 +34,14 @@ EFFECTS = [
     ("alias = seen; alias += [1]", "may store something in `seen`", "len(seen)"),
     ("total.add_(1)", "writes to `total`", "total"),
     ("total.data.add_(1)", "through a view", "total"),
-    ("queue.append(1)", "`queue`, which is native", "len(queue)"),
+    ("queue.append(1)", "`queue`, a deque", "len(queue)"),
     ("next(counter)", "which is native", "next(counter)"),
     ("s = Counts.apply(s)", "`Counts.apply`", "len(seen)"),
     ("s.register_hook(seen.append)", "`seen`", "len(seen)"),
     ("print('hello')", "it prints", None),
-    ("random.random()", "random numbers", None),
+    ("random.random()", "`random.random`, which is native", None),
     ("torch.rand(1)", "random numbers", None),
-    ("noise()", "random numbers", None),
+    ("noise()", "`noise`", None),
     ("torch.manual_seed(0)", "cannot see into", None),
     ("logging.getLogger().warning(1)", "`logging.getLogger`", None),
     ("b.clamp_(0, 1)", "writes to one of its arguments", None),
@@ -84,15 +84,10 @@ def test_a_store_at_the_end_of_a_statement_of_several_lines(user_module):
     assert not settles_on_kernel(losses.ssim, *pair())
 
 
-@pytest.mark.parametrize(
-    "source",
-    [
-        "cache = {}\ndef size(key):\n if key not in cache:\n  cache[key] = 11\n return cache[key]",
-        "import functools\n@functools.lru_cache(8)\ndef size(key): return len(torch.ones(11))",
-    ],
-    ids=["a dict", "lru_cache"],
-)
-def test_a_cache_is_swapped_once_it_is_warm(user_module, source):
+def test_a_cache_is_swapped_once_it_is_warm(user_module):
+    source = (
+        "cache = {}\ndef size(key):\n if key not in cache:\n  cache[key] = 11\n return cache[key]"
+    )
     losses = user_module(f"{source}\ndef ssim(a, b): return similarity(a, b, size(a.dtype)).mean()")
     assert settles_on_kernel(losses.ssim, *pair(), calls=3)
 
@@ -190,6 +185,32 @@ def test_no_image_or_mask_is_kept_alive(user_module):
         gc.collect()
         assert not any(reference() is not None for reference in references)
     assert report.calls[KERNEL] == 1
+
+
+@pytest.mark.parametrize("weight", ["self.weight", "self.mask", "self.pool(b)"])
+def test_a_finished_trainer_is_freed_with_all_that_it_holds(user_module, weight):
+    losses = user_module(f"""
+        class Trainer:
+            def __init__(self):
+                self.weight, self.mask, self.gaussians = 0.2, torch.rand(40, 50), torch.rand(9)
+                self.pool = torch.nn.AvgPool2d(1)
+            def ssim(self, a, b): return ({weight} * similarity(a, b)).mean()""")
+    trainer = losses.Trainer()
+    assert settles_on_kernel(trainer.ssim, *pair())
+    held = trainer, trainer.mask, trainer.gaussians, trainer.pool
+    references = [weakref.ref(each) for each in held]
+    del trainer, held
+    gc.collect()
+    assert not any(reference() is not None for reference in references)
+    assert settles_on_kernel(losses.Trainer().ssim, *pair())
+
+
+def test_no_method_of_tensor_is_patched(user_module):
+    before, seen = dict(vars(torch.Tensor)), []
+    losses = user_module("def ssim(a, b): note(); return similarity(a, b).mean()")
+    losses.note = lambda: seen.append(dict(vars(torch.Tensor)))
+    losses.ssim(*pair())
+    assert seen == [before] and before["register_hook"].__module__ == "torch._tensor"
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

@@ -5,7 +5,8 @@ import importlib
 import pytest
 import torch
 
-from splat_ssim.swap.report import KERNEL, THEIRS, report
+from splat_ssim.swap.reporting.messages import KERNEL, report
+from splat_ssim.swap.settings import settings
 from tests.images import assert_same_loss, needs_torch, noisy_pair, textbook_loss
 from tests.swap.conftest import assert_as_before, pair
 
@@ -19,15 +20,6 @@ FORK = """
     def fused_l1_ssim(a, b, padding="valid"):
         return (a - b.detach()).abs().mean(), fused_ssim(a, b, padding=padding)
     def blurrier(a, b): return similarity(a, b, sigma=2).mean()
-"""
-NATIVE = """
-    def fusedssim(C1, C2, a, b, train):
-        return (similarity(a, b, c2=C2 * {}).detach(), *torch.ones(3, *a.shape))
-    def fusedssim_backward(C1, C2, a, b, upstream, *saved):
-        assert all(each.shape == a.shape for each in saved)
-        with torch.enable_grad():
-            a = a.detach().requires_grad_()
-            return torch.autograd.grad(similarity(a, b, c2=C2), a, upstream)[0]
 """
 
 
@@ -111,18 +103,21 @@ def through(native):
     return lambda x, y: Map.apply(x, y).mean()
 
 
-@pytest.mark.parametrize("installed", [False, True])
-def test_the_native_module(user_module, device, installed):
-    if installed:
-        user_module(NATIVE.format(1), "fused_ssim_cuda")
+def test_the_stand_in_for_the_native_module(user_module, device):
     x, y = (image.to(device) for image in noisy_pair(20, 30))
     assert_same_loss(through(importlib.import_module("fused_ssim_cuda")), score, x, y)
     assert report.calls[KERNEL] == 1
 
 
-def test_a_native_module_that_differs_stays(user_module):
-    through(user_module(NATIVE.format(2), "fused_ssim_cuda"))(*pair()).backward()
-    assert report.calls[THEIRS] == 1 and not report.calls[KERNEL]
+def test_with_no_stand_in_a_missing_or_broken_package_fails_as_it_would(user_module):
+    settings.stand_in = False
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("fussim")
+    with pytest.raises(ModuleNotFoundError, match="its_kernel"):
+        user_module("import its_kernel", "fused_ssim_cuda")
+    fork = user_module("def fused_ssim(a, b): raise RuntimeError('CUDA only')", "fused_ssim")
+    with pytest.raises(RuntimeError, match="CUDA only"):
+        fork.fused_ssim(*pair())
 
 
 def test_a_fork_that_refuses_only_the_probes_stays(user_module):

@@ -5,10 +5,17 @@ import importlib
 import pytest
 import torch
 
-from splat_ssim.swap.report import KERNEL, THEIRS, report
-from splat_ssim.swap.watch import formula
+from splat_ssim.swap.proving.watching import formula
+from splat_ssim.swap.reporting.messages import KERNEL, THEIRS, report
 from tests.images import noisy_pair
-from tests.swap.conftest import CONVOLUTIONS, PLAIN, assert_as_before, pair, settles_on_kernel
+from tests.swap.conftest import (
+    CONVOLUTIONS,
+    HIDES_SLICING,
+    PLAIN,
+    assert_as_before,
+    pair,
+    settles_on_kernel,
+)
 
 
 def operators_on_images(function, *arguments):
@@ -67,6 +74,7 @@ PARTLY_OURS = {
     "float64 result": "return similarity(a, b).mean().double()",
     "cropped map": "return similarity(a, b)[..., 1:45].mean()",
     "two scales": "return similarity(a, b).mean() * similarity(a[..., ::2], b[..., ::2]).mean()",
+    "split": "return sum(s.mean() for s in similarity(a, b).split(20, -2))",
     "with L1": "return 0.3 * (1 - similarity(a, b).mean()) + 0.7 * (a - b).abs().mean()",
 }
 
@@ -77,7 +85,11 @@ def test_the_kernel_takes_the_formula_within(user_module, kernels_only, body):
     assert not assert_as_before(losses.ssim, *pair(), torch.rand(1, 40, 50) < 0.9)
     for shape in ((40, 50), (40, 50), (33, 61)):
         mask = torch.rand(1, *shape) < 0.6
-        assert assert_as_before(losses.ssim, *pair(*shape), mask)
+        took_kernel = settles_on_kernel(losses.ssim, *pair(*shape), mask)
+        if HIDES_SLICING and body in ("one batch axis", "cropped map", "two scales"):
+            assert not took_kernel
+            return
+        assert took_kernel
     assert "conv" not in operators_on_images(losses.ssim, *pair(*shape), mask)
 
 
@@ -132,10 +144,9 @@ def test_a_formula_that_differs_is_left_with_its_reason(user_module, said, line,
         ("similarity(a.double(), b.double()).mean()", "computes in torch.float64"),
         ("similarity(a, b).mean() if a.sum() > 0 else a.sum()", "value, through `bool`"),
         ("similarity(a, b).mul_(2).mean()", "writes to one of its arguments, or to what it"),
-        ("sum(s.mean() for s in similarity(a, b).split(20, -2))", "splits a tensor"),
         ("sum(s.mean() for s in similarity(a, b))", "which we do not replay"),
         ("similarity(a, b).median()", "torch's `median`"),
-        ("similarity(torch.autograd.Variable(a), b).mean() + a.sum()", "new tensor"),
+        ("similarity(torch.autograd.Variable(a), b).mean() + a.sum()", "wraps or slices"),
     ],
 )
 def test_other_reasons(user_module, said, body, reason):
@@ -245,7 +256,7 @@ def test_pytorch_msssim(user_module, kernels_only):
     theirs = importlib.import_module("pytorch_msssim")
     module, (render, target) = theirs.SSIM(data_range=1.0, channel=3), pair()
     assert settles_on_kernel(module, target, render)
-    assert assert_as_before(module, *reversed(pair(30, 70)))
+    assert settles_on_kernel(module, *reversed(pair(30, 70)))
     assert settles_on_kernel(theirs.ssim, render, target, 1, False, nonnegative_ssim=True)
     assert settles_on_kernel(theirs.ssim, 255 * render, 255 * target)
     assert settles_on_kernel(theirs.ms_ssim, *pair(170, 181), data_range=1)

@@ -5,8 +5,9 @@ import gc
 import pytest
 import torch
 
-from splat_ssim.swap.report import KERNEL, THEIRS, report
-from tests.swap.conftest import PLAIN, assert_as_before, pair, settles_on_kernel
+from splat_ssim.swap.proving.watching import watching_router
+from splat_ssim.swap.reporting.messages import KERNEL, THEIRS, report
+from tests.swap.conftest import HIDES_SLICING, PLAIN, assert_as_before, pair, settles_on_kernel
 
 # How a setting is defined, how the function reads it, and how the trainer changes it.
 SETTINGS = {
@@ -15,13 +16,7 @@ SETTINGS = {
     "in a helper": ("LEVEL = 1\ndef level(): return LEVEL", "level()", "LEVEL = 2"),
     "a new helper": ("def level(): return 1", "level()", "level = lambda: 2"),
     "a default": ("def level(n=1): return n", "level()", "level.__defaults__ = (2,)"),
-    "of a class": ("class C: level = 1\nc = C()", "c.level", "C.level = 2"),
-    "hidden by the object's": ("class C: level = 1\nc = C()", "c.level", "c.level = 2"),
-    "of a base": ("class B: level = 1\nclass C(B): pass\nc = C()", "c.level", "C.level = 2"),
     "through an alias": ("class C: level = 1", "[each.level for each in [C]][0]", "C.level = 2"),
-    "a slot": ("class C: __slots__ = 'n',\nc = C(); c.n = 1", "c.n", "c.n = 2"),
-    "a property": ("class C:\n n = 1\n m = property(lambda s: s.n)\nc = C()", "c.m", "c.n = 2"),
-    "a callable": ("class C:\n n = 1\n def __call__(s): return s.n\nc = C()", "c()", "c.n = 2"),
     "an item": ("D = {'loss': [1]}", "D['loss'][0]", "D['loss'][0] = 2"),
     "a new key": ("D = {}", "D.get('level', 1)", "D['level'] = 2"),
     "another module's": ("import losses as m\nN = 1", "m.N", "N = 2"),
@@ -29,11 +24,6 @@ SETTINGS = {
         "def make():\n n = 1\n def put(m):\n  nonlocal n; n = m\n return put, lambda: n\nput, get = make()",  # noqa: E501
         "get()",
         "put(2)",
-    ),
-    "of a cached object": (
-        "import functools\nclass C: n = 1\n@functools.lru_cache(4)\ndef config(): return C()\nconfig()",  # noqa: E501
-        "config().n",
-        "config().n = 2",
     ),
     "a new tensor": ("T = torch.ones(1)", "T", "T = torch.full((1,), 2.0)"),
     "a written tensor": ("T = torch.ones(1)", "T", "T += 1"),
@@ -53,6 +43,55 @@ def test_a_setting_that_changes_after_warm_up(user_module, setting, where):
     exec(change, vars(losses))
     assert settles_on_kernel(losses.ssim, *images)
     assert (losses.ssim(*images) - before).abs() > 1e-3
+
+
+@pytest.mark.parametrize("change", ["C.n = 2", "B.n = 2", "c.n = 2", "C.level = lambda s: 2"])
+def test_a_setting_of_self_that_changes(user_module, change):
+    losses = user_module("""
+        class B:
+            n = 1
+            def level(self): return self.n
+        class C(B):
+            def ssim(self, a, b): return similarity(a, b).mean() * self.level()
+        c = C()""")
+    assert settles_on_kernel(losses.c.ssim, *pair(20, 24))
+    exec(change, vars(losses))
+    assert settles_on_kernel(losses.c.ssim, *pair(20, 24))
+
+
+@pytest.mark.parametrize(
+    "definition, read",
+    [
+        ("class C: n = 1\nc = C()", "c.n"),
+        ("class C:\n n = 1\n m = property(lambda s: s.n)", "C().m"),
+        ("import functools\n@functools.lru_cache(4)\ndef n(): return 1", "n()"),
+        ("import functools\nn = functools.partial(max, 1)", "n(0)"),
+    ],
+)
+def test_a_wrapper_that_reads_an_object_runs_as_it_is(user_module, said, definition, read):
+    losses = user_module(f"{PLAIN}{definition}\ndef ssim_loss(a, b): return {read} * ssim(a, b)")
+    assert settles_on_kernel(losses.ssim_loss, *pair(20, 24), calls=5)
+    left, swapped = said()
+    assert "which we cannot guard" in left and "swapped losses.ssim " in swapped
+
+
+@pytest.mark.parametrize(
+    "weight",
+    [
+        "torch.Tensor([b.mean()])",
+        "torch.Tensor([b[0, 0, 0, 0]])",
+        "torch.Tensor(b * 1).mean()",
+        "(b * 1)[..., :3].mean()",
+        "b[0][0][[1, 2]].mean()",
+        "WEIGHTS[(4 * b.mean()).long()]",
+    ],
+)
+def test_a_tensor_that_is_made_from_pixels_is_never_taken_for_a_constant(user_module, weight):
+    source = f"def ssim(a, b): return similarity(a, b).mean() * {weight}"
+    losses = user_module(f"WEIGHTS = torch.arange(9.0)\n{source}")
+    x, y = pair(20, 24)
+    for brightness in (1, 1, 0.3, 0.6):
+        assert_as_before(losses.ssim, x, brightness * y)
 
 
 def test_a_modules_settings_and_hooks(user_module):
@@ -108,11 +147,7 @@ def test_nor_is_an_argument_that_keeps_changing_and_the_ssim_within_is_swapped(u
 
 @pytest.mark.parametrize(
     "body",
-    [
-        "return similarity(a, b).mean()",
-        "_, channels, height, width = a.shape; return similarity(a, b).sum() / channels / 1e3",
-        "assert a.shape == b.shape and a.size(2) > 11; return similarity(a, b).mean()",
-    ],
+    ["return similarity(a, b).mean()", "return similarity(a, b).sum() / len(a) / a.size(1) / 1e3"],
 )
 def test_a_new_crop_size_at_every_step_goes_straight_to_the_kernel(user_module, body):
     losses = user_module(f"def ssim(a, b): {body}")
@@ -136,9 +171,20 @@ def test_a_new_crop_size_at_every_step_goes_straight_to_the_kernel(user_module, 
 def test_a_function_that_depends_on_the_size_is_right_at_each(user_module, body):
     losses = user_module(f"def ssim(a, b): {body}")
     black = torch.zeros(1, 3, 40, 50, requires_grad=True)
-    assert settles_on_kernel(losses.ssim, black, pair()[1])
-    assert settles_on_kernel(losses.ssim, *pair(40, 100))
-    assert assert_as_before(losses.ssim, *pair())
+    can_swap = not (HIDES_SLICING and "[..., " in body)
+    assert settles_on_kernel(losses.ssim, black, pair()[1]) == can_swap
+    assert settles_on_kernel(losses.ssim, *pair(40, 100)) == can_swap
+    assert assert_as_before(losses.ssim, *pair()) == can_swap
+
+
+def test_a_function_that_reads_the_size_is_watched_once_at_each(user_module, monkeypatch, said):
+    monkeypatch.setattr(watching_router, "MAX_ROUTES", 12)
+    losses = user_module(
+        "def ssim(a, b): assert a.shape == b.shape; return similarity(a, b).mean()"
+    )
+    for width in 2 * list(range(20, 33)):
+        losses.ssim(*pair(12, width))
+    assert report.calls == {THEIRS: 14, KERNEL: 12} and "size, which keeps changing" in said()[0]
 
 
 def test_a_count_of_selected_pixels_is_not_taken_for_fixed(user_module, said):

@@ -1,15 +1,19 @@
 """A hooked function is still the trainer's own, to its tables, pickles, reloaders and compilers."""
 
+import builtins
 import importlib
 import inspect
 import io
+import marshal
 import os
 import sys
 import time
+import types
 
 import pytest
 import torch
 
+from splat_ssim.swap import hooks
 from tests.images import needs_torch
 from tests.swap.conftest import PLAIN, assert_as_before, pair, settles_on_kernel
 
@@ -113,3 +117,28 @@ def test_a_compiled_ssim_is_compiled_once(user_module):
     for _ in range(3):
         losses.ssim(*pair())
     assert len(losses.graphs) == 1
+
+
+@needs_torch(2, 1)
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_a_compiled_l1(user_module, fullgraph):
+    losses = user_module(f"""
+        @torch.compile(backend="eager", fullgraph={fullgraph})
+        def l1_loss(a, b): return torch.abs(a - b).mean()""")
+    x, y = pair()
+    assert torch.equal(losses.l1_loss(x, y), (x - y).abs().mean())
+
+
+def test_a_hooked_functions_code_works_without_its_hook(user_module):
+    """dill saves a script's function as its code and its closure, and not its globals."""
+    losses = user_module("""
+        def make(scale):
+            def l1_loss(a, type, *, offset): return scale * abs(a - type).mean() + offset
+            return l1_loss
+        l1_loss = make(3)""")
+    code, closure = losses.l1_loss.__code__, losses.l1_loss.__closure__
+    assert hooks.hook_name_in(code)
+    loaded = types.FunctionType(
+        marshal.loads(marshal.dumps(code)), {"__builtins__": builtins}, closure=closure
+    )
+    assert loaded(torch.ones(2), 0, offset=1) == 4

@@ -1,0 +1,1 @@
+"""Our stand-ins for fused-ssim's modules, for when they are missing or cannot run."""
