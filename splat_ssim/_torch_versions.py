@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import collections
+import contextlib
 import functools
 import importlib
 import os
 import re
 import sys
+import weakref
 from types import FrameType
-from typing import Any, Callable, ContextManager, Dict, Tuple, TypeVar, cast
+from typing import Any, Callable, ContextManager, Dict, Iterator, Tuple, TypeVar, cast
 
 import torch
 from torch.autograd import forward_ad
@@ -116,14 +119,6 @@ def has_gradient_hooks(tensor: torch.Tensor) -> bool:
     return bool(getattr(tensor, "_backward_hooks", True)) or tensor.retains_grad
 
 
-_unsafe_view = _private(torch.ops.aten, "_unsafe_view")
-
-
-def alias_of_scalar(scalar: torch.Tensor) -> torch.Tensor:
-    """A new tensor and node for the same memory. It is no view, and launches no kernel."""
-    return scalar.clone() if _unsafe_view is None else _unsafe_view.default(scalar, ())
-
-
 def writes_to(tensor: torch.Tensor) -> int | None:
     """How often a tensor has been written in place; None if torch does not count that for it."""
     try:
@@ -188,6 +183,27 @@ def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     return native_apply
 
 
+class _HooksThatSkipNone(collections.OrderedDict):
+    def __setitem__(self, key: object, hook: Callable[[torch.Tensor], object]) -> None:
+        super().__setitem__(key, lambda gradient: None if gradient is None else hook(gradient))
+
+
+def skip_hooks_of_unused_outputs(function: type[torch.autograd.Function]) -> None:
+    """torch calls a hook with None if its tensor was not used, but another output of the node was.
+
+    After this it does not, for this Function. So its outputs behave as if they were computed apart.
+    """
+    backward_class = _private(function, "_backward_cls")
+    register = _private(backward_class, "_register_hook_dict")
+
+    def register_hook_dict(node: object, output: Any) -> None:
+        output._backward_hooks = _HooksThatSkipNone(output._backward_hooks)
+        register(node, output)
+
+    if register is not None:
+        backward_class._register_hook_dict = register_hook_dict
+
+
 def entry_point(function: Function) -> Function:
     """torch 2.0's compiler fails on a `Request`, so there the graph breaks before one is made."""
 
@@ -213,10 +229,7 @@ OPERATOR_NAMESPACES = (
 
 
 def seeing_operators(handler: OperatorHandler) -> ContextManager[object]:
-    """Within this, `handler(function, args, kwargs)` runs this thread's calls into torch.
-
-    torch 1.12 and 2.0 do not show it a slicing, such as `tensor[..., 5:-5]`.
-    """
+    """Within this, `handler(function, args, kwargs)` runs this thread's calls into torch."""
 
     class Mode(torch.overrides.TorchFunctionMode):
         def __torch_function__(
@@ -225,6 +238,33 @@ def seeing_operators(handler: OperatorHandler) -> ContextManager[object]:
             return handler(function, tuple(args), kwargs or {})
 
     return Mode() if VERSION >= (1, 13) else Mode.push()
+
+
+class _TensorWithVisibleIndexing(torch.Tensor):
+    __slots__ = ()
+    __torch_function__ = vars(torch.nn.Parameter).get("__torch_function__")  # type: ignore[assignment]
+
+
+@contextlib.contextmanager
+def showing_indexing() -> Iterator[Callable[[torch.Tensor], None]]:
+    """Gives a function that lets `seeing_operators` see a tensor's indexing, until the block ends.
+
+    torch 1.12 and 2.0 show `tensor[index]` only for a subclass, so there the tensor changes class.
+    """
+    changed: list[weakref.ref[torch.Tensor]] = []
+
+    def show(tensor: torch.Tensor) -> None:
+        if VERSION in ((1, 12), (2, 0)) and type(tensor) is torch.Tensor:
+            changed.append(weakref.ref(tensor))
+            tensor.__class__ = _TensorWithVisibleIndexing
+
+    try:
+        yield show
+    finally:
+        for reference in changed:
+            tensor = reference()
+            if tensor is not None:
+                tensor.__class__ = torch.Tensor
 
 
 def _stream_of_object(index: int) -> int:

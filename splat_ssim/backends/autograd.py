@@ -160,6 +160,7 @@ class TwoTerms(torch.autograd.Function):
 
 _apply_fused_loss = versions.direct_apply(FusedLoss)
 _apply_two_terms = versions.direct_apply(TwoTerms)
+versions.skip_hooks_of_unused_outputs(TwoTerms)
 
 
 def run(plan: Plan, images: Images) -> Terms:

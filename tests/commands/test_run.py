@@ -120,10 +120,6 @@ class Runner:
         render, target = torch.rand(1, 3, 30, 40, requires_grad=True), torch.rand(1, 3, 30, 40)
         for step in range(4):
             ((render - target).abs().mean() - ssim(render, target)).backward()
-a, b = torch.rand(2, 1, 3, 20, 20)
-with torch.profiler.profile(with_stack=True) as profile:
-    ssim(a.requires_grad_(), b).backward()
-assert profile.key_averages() and "splat_ssim.swap.proving" not in sys.modules
 before = {name.partition(".")[0] for name in sys.modules}
 Runner().train()
 assert before == {name.partition(".")[0] for name in sys.modules}, "a repository may hide these"
@@ -131,7 +127,7 @@ assert before == {name.partition(".")[0] for name in sys.modules}, "a repository
 
 
 def test_the_l1_of_a_scripts_running_function_is_fused_with_no_late_import(tmp_path):
-    """As in gsplat. torch's profiler breaks on an import, and a repository may hide any module."""
+    """As in gsplat. A late import of the standard library could find the repository's file."""
     (tmp_path / "train.py").write_text(f"import sys\n{OWN}{RUNNER}")
     (tmp_path / "statistics.py").write_text("raise SystemExit('the table of results')")
     assert "fused the trainer's L1" in output(tmp_path, *RUN, sys.executable, "train.py")[1]

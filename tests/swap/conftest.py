@@ -5,7 +5,6 @@ import textwrap
 import pytest
 import torch
 
-from splat_ssim import _torch_versions as versions
 from splat_ssim.swap import hooks, names
 from splat_ssim.swap.finding import adoption, imports
 from splat_ssim.swap.hooks import unswapped
@@ -66,10 +65,6 @@ def user_module(tmp_path, monkeypatch):
 def said(capsys):
     """The lines that the swap has written since this was last called."""
     return lambda: [line for line in capsys.readouterr().err.splitlines() if "splat-ssim:" in line]
-
-
-# These versions of torch do not show a slicing to a TorchFunctionMode.
-HIDES_SLICING = versions.VERSION in ((1, 12), (2, 0))
 
 
 def pair(height=40, width=50):

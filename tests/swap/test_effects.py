@@ -209,7 +209,9 @@ def test_no_method_of_tensor_is_patched(user_module):
     before, seen = dict(vars(torch.Tensor)), []
     losses = user_module("def ssim(a, b): note(); return similarity(a, b).mean()")
     losses.note = lambda: seen.append(dict(vars(torch.Tensor)))
-    losses.ssim(*pair())
+    images = pair()
+    score = losses.ssim(*images)
+    assert type(images[0]) is type(score) is torch.Tensor
     assert seen == [before] and before["register_hook"].__module__ == "torch._tensor"
 
 

@@ -3,6 +3,7 @@
 import importlib
 
 import pytest
+import torch
 
 from splat_ssim.swap import hooks
 from splat_ssim.swap.finding import adoption, imports
@@ -11,8 +12,10 @@ from splat_ssim.swap.proving import audit, router
 from splat_ssim.swap.proving.probing import trial
 from splat_ssim.swap.proving.watching import program, recording, watched_route, watching_router
 from splat_ssim.swap.reporting import faults, speed_up
+from splat_ssim.swap.reporting.messages import KERNEL, report
 from splat_ssim.swap.settings import settings
-from tests.swap.conftest import CONVOLUTIONS, PLAIN, assert_as_before, pair
+from tests.images import needs_torch
+from tests.swap.conftest import CONVOLUTIONS, PLAIN, assert_as_before, pair, settles_on_kernel
 
 TRAINER = f"""{PLAIN}
 from fused_ssim import fused_ssim
@@ -74,6 +77,17 @@ def test_the_trainers_function_runs_once_whoever_raises(user_module, monkeypatch
         except ValueError as error:
             errors.append(error)
     assert len(losses.runs) == 3 and len(errors) == 3 * last_line.startswith("raise")
+
+
+@needs_torch(1, 13)
+def test_nothing_is_imported_or_proven_while_torch_profiles_stacks(user_module):
+    ssim, images = user_module(PLAIN).ssim, pair(12, 12)
+    for known_calls in (0, 1):  # The second time the function has its router, but not this form.
+        with torch.profiler.profile(with_stack=True) as profile:
+            assert not settles_on_kernel(ssim, *images)
+        assert profile.key_averages() and report.calls[KERNEL] == known_calls
+        assert settles_on_kernel(ssim, *images)
+        images = pair(11, 11)
 
 
 def test_a_comment_that_is_not_utf_8(user_module, tmp_path):

@@ -10,7 +10,6 @@ from splat_ssim.swap.reporting.messages import KERNEL, THEIRS, report
 from tests.images import noisy_pair
 from tests.swap.conftest import (
     CONVOLUTIONS,
-    HIDES_SLICING,
     PLAIN,
     assert_as_before,
     pair,
@@ -85,11 +84,7 @@ def test_the_kernel_takes_the_formula_within(user_module, kernels_only, body):
     assert not assert_as_before(losses.ssim, *pair(), torch.rand(1, 40, 50) < 0.9)
     for shape in ((40, 50), (40, 50), (33, 61)):
         mask = torch.rand(1, *shape) < 0.6
-        took_kernel = settles_on_kernel(losses.ssim, *pair(*shape), mask)
-        if HIDES_SLICING and body in ("one batch axis", "cropped map", "two scales"):
-            assert not took_kernel
-            return
-        assert took_kernel
+        assert settles_on_kernel(losses.ssim, *pair(*shape), mask)
     assert "conv" not in operators_on_images(losses.ssim, *pair(*shape), mask)
 
 
@@ -146,7 +141,7 @@ def test_a_formula_that_differs_is_left_with_its_reason(user_module, said, line,
         ("similarity(a, b).mul_(2).mean()", "writes to one of its arguments, or to what it"),
         ("sum(s.mean() for s in similarity(a, b))", "which we do not replay"),
         ("similarity(a, b).median()", "torch's `median`"),
-        ("similarity(torch.autograd.Variable(a), b).mean() + a.sum()", "wraps or slices"),
+        ("similarity(torch.autograd.Variable(a), b).mean() + a.sum()", "new tensor"),
     ],
 )
 def test_other_reasons(user_module, said, body, reason):

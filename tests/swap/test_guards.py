@@ -7,7 +7,7 @@ import torch
 
 from splat_ssim.swap.proving.watching import watching_router
 from splat_ssim.swap.reporting.messages import KERNEL, THEIRS, report
-from tests.swap.conftest import HIDES_SLICING, PLAIN, assert_as_before, pair, settles_on_kernel
+from tests.swap.conftest import PLAIN, assert_as_before, pair, settles_on_kernel
 
 # How a setting is defined, how the function reads it, and how the trainer changes it.
 SETTINGS = {
@@ -15,7 +15,7 @@ SETTINGS = {
     "in an inner function": ("LEVEL = 1", "(lambda: LEVEL)()", "LEVEL = 2"),
     "in a helper": ("LEVEL = 1\ndef level(): return LEVEL", "level()", "LEVEL = 2"),
     "a new helper": ("def level(): return 1", "level()", "level = lambda: 2"),
-    "a default": ("def level(n=1): return n", "level()", "level.__defaults__ = (2,)"),
+    "a default": ("N = [1]\ndef level(n=N): return n[0]", "level()", "N[0] = 2"),
     "through an alias": ("class C: level = 1", "[each.level for each in [C]][0]", "C.level = 2"),
     "an item": ("D = {'loss': [1]}", "D['loss'][0]", "D['loss'][0] = 2"),
     "a new key": ("D = {}", "D.get('level', 1)", "D['level'] = 2"),
@@ -83,6 +83,7 @@ def test_a_wrapper_that_reads_an_object_runs_as_it_is(user_module, said, definit
         "torch.Tensor(b * 1).mean()",
         "(b * 1)[..., :3].mean()",
         "b[0][0][[1, 2]].mean()",
+        "b[b > 0.1].mean()",
         "WEIGHTS[(4 * b.mean()).long()]",
     ],
 )
@@ -171,10 +172,9 @@ def test_a_new_crop_size_at_every_step_goes_straight_to_the_kernel(user_module, 
 def test_a_function_that_depends_on_the_size_is_right_at_each(user_module, body):
     losses = user_module(f"def ssim(a, b): {body}")
     black = torch.zeros(1, 3, 40, 50, requires_grad=True)
-    can_swap = not (HIDES_SLICING and "[..., " in body)
-    assert settles_on_kernel(losses.ssim, black, pair()[1]) == can_swap
-    assert settles_on_kernel(losses.ssim, *pair(40, 100)) == can_swap
-    assert assert_as_before(losses.ssim, *pair()) == can_swap
+    assert settles_on_kernel(losses.ssim, black, pair()[1])
+    assert settles_on_kernel(losses.ssim, *pair(40, 100))
+    assert assert_as_before(losses.ssim, *pair())
 
 
 def test_a_function_that_reads_the_size_is_watched_once_at_each(user_module, monkeypatch, said):

@@ -170,9 +170,9 @@ def test_densifying_through_data_when_ssim_is_on_every_other_step(user_module, p
     assert passes
 
 
-def test_an_l1_that_is_dropped_at_once_shares_only_one_pass(user_module, passes):
+def test_an_l1_that_is_dropped_at_once_soon_shares_no_pass(user_module, passes):
     step = user_module(f"{LOSSES}    l1_loss(x, y).item(); return ssim(x, y)").step
-    assert settles_on_kernel(step, *pair(20, 30), calls=8) and len(passes) == 1
+    assert settles_on_kernel(step, *pair(20, 30), calls=8) and len(passes) == 2
 
 
 @pytest.mark.parametrize("second_is_made_first", [False, True])
@@ -306,3 +306,9 @@ def test_torchs_l1_can_still_be_compiled(user_module):
         lambda x, y: functional.l1_loss(x, y), fullgraph=True, backend="aot_eager"
     )
     assert compiled(x, y).item() == pytest.approx((x - y).abs().mean().item())
+
+
+def test_a_hook_on_a_term_that_is_used_still_changes_its_gradient(user_module, passes):
+    lines = "l1, s = l1_loss(x, y), ssim(x, y); s.register_hook(lambda g: 3 * g); return l1 - s"
+    assert settles_on_kernel(user_module(f"{LOSSES}    {lines}").step, *pair(20, 30), calls=4)
+    assert passes

@@ -20,16 +20,13 @@ _ADOPT = f"__import__('sys').modules['{__package__}.adoption'].adopt_functions(g
 class _AdoptAfterDefinitions(ast.NodeTransformer):
     """Adds a statement after each top-level `def` and `class`. It does not look inside them."""
 
-    def visit_FunctionDef(self, definition: ast.stmt) -> list[ast.stmt]:
+    def visit(self, node: ast.AST) -> ast.AST | list[ast.AST]:
+        if not isinstance(node, (ast.FunctionDef, ast.AsyncFunctionDef, ast.ClassDef)):
+            return self.generic_visit(node)
         (statement,) = ast.parse(_ADOPT).body
-        for node in ast.walk(statement):
-            ast.copy_location(node, definition)
-        return [definition, statement]
-
-    visit_ClassDef = visit_FunctionDef
-
-    def visit_AsyncFunctionDef(self, definition: ast.stmt) -> ast.stmt:
-        return definition
+        for part in ast.walk(statement):
+            ast.copy_location(part, node)
+        return [node, statement]
 
 
 def compile_script(path: str) -> CodeType:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import weakref
-from typing import NamedTuple
 
 from torch import Tensor
 
@@ -13,19 +12,7 @@ from ...backends.problem import Images
 from ...backends.request import Request, Terms, Upstreams
 from ..reporting import faults
 from .prediction import Prediction
-from .same_pixels import SAME_ORDER, BackwardPasses, Pixels
-
-
-class Pass(NamedTuple):
-    """The SSIM that a pass computes, and how the site's images are permuted for it."""
-
-    request: Request
-    order: tuple[int, ...] = SAME_ORDER
-
-
-def permuted(image: Tensor, order: tuple[int, ...]) -> Tensor:
-    with_four_axes = image if image.ndim == 4 else image[(None,) * (4 - image.ndim)]
-    return with_four_axes.permute(order)
+from .same_pixels import BackwardPasses, Pixels
 
 
 class RunningPass(autograd.Observer):
@@ -65,21 +52,19 @@ class PassesOfSite:
         self._plan: Plan | None = None
 
     def run(
-        self, computed: Pass, x: Tensor, y: Tensor, pixels: Pixels
+        self, request: Request, x: Tensor, y: Tensor, pixels: Pixels
     ) -> tuple[Terms, RunningPass] | None:
         """Gives None if no kernel can run the pass so that the trainer cannot tell."""
         if self.pass_with_gradient is not None and self.pass_with_gradient() is not None:
             return None  # A trainer that keeps its losses would keep every step's gradient.
-        running = RunningPass(self, x)
-        if computed.order != SAME_ORDER:
-            x, y = permuted(x, computed.order), permuted(y, computed.order)
         images = Images(x, y)
-        key = computed, self.prediction.expected, pixels.layout, x.device
+        key = request, self.prediction.expected, pixels.layout, x.device
         if key != self._planned_for:
-            self._plan = self._plan_for(computed.request, images)
+            self._plan = self._plan_for(request, images)
             self._planned_for = key
         if self._plan is None:
             return None
+        running = RunningPass(self, x)
         return autograd.run_observed(self._plan, images, running), running
 
     def _plan_for(self, request: Request, images: Images) -> Plan | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import weakref
 from typing import Any, Tuple
 
@@ -22,9 +23,7 @@ _VIEWS = (
     "Slice",
 )
 _VIEW_NODES = frozenset(f"{name}Backward{number}" for name in _VIEWS for number in range(3))
-Axis = Tuple[int, int, int]  # its length, and its stride in each of the two images
-_UNIT_AXIS = (1, 0, 0)
-SAME_ORDER = (0, 1, 2, 3)
+Layout = Tuple[Tuple[int, ...], ...]  # This is the shape, and the strides of both images.
 
 
 class BackwardPasses:
@@ -47,29 +46,34 @@ class Pixels:
         self._state = node, stream, BackwardPasses.count, x.data_ptr(), y.data_ptr(), self._writes
 
     def are_those_of(self, other: Pixels) -> bool:
-        """In any order of the axes. `other` must be of tensors that are alive."""
+        """One of the two may have its channels last. `other` must be of tensors that are alive."""
         if self._state != other._state or None in self._writes:
             return False
         if self.source() is not other.source() or self._target() is not other._target():
             return False
-        return self.layout == other.layout or sorted(self._axes()) == sorted(other._axes())
+        return _have_the_same_planes(self.layout, other.layout)
 
-    def _axes(self) -> list[Axis]:
-        """Four, in the images' own order."""
-        axes = [each if each[0] > 1 else _UNIT_AXIS for each in zip(*self.layout)]
-        return [_UNIT_AXIS] * (4 - len(axes)) + axes
 
-    def order_to_match(self, other: Pixels) -> tuple[int, ...]:
-        """The order that gives these pixels the axes of `other`, which are the same ones."""
-        if self.layout == other.layout:
-            return SAME_ORDER
-        unused = dict(enumerate(self._axes()))
-        order = []
-        for axis in other._axes():
-            number = next(number for number, own in unused.items() if own == axis)
-            order.append(number)
-            del unused[number]
-        return tuple(order)
+def _axes(layout: Layout) -> list[tuple[int, ...]]:
+    """Each axis's length and its two strides. Axes of length 1 are added in front, to make four."""
+    unit = (1, 0, 0)
+    axes = [axis if axis[0] > 1 else unit for axis in zip(*layout)]
+    return [unit] * (4 - len(axes)) + axes
+
+
+@functools.lru_cache(maxsize=256)
+def is_channels_last_of(layout: Layout, other: Layout) -> bool:
+    """Whether the first is [B,H,W,C] or [H,W,C], where the other has the same axes as CHW."""
+    if len(layout[0]) < 3 or _axes(layout) == _axes(other):
+        return False
+    batch, height, width, channels = _axes(layout)
+    return [batch, channels, height, width] == _axes(other)
+
+
+@functools.lru_cache(maxsize=256)
+def _have_the_same_planes(layout: Layout, other: Layout) -> bool:
+    is_permuted = is_channels_last_of(layout, other) or is_channels_last_of(other, layout)
+    return is_permuted or _axes(layout) == _axes(other)
 
 
 def _source_of(image: Tensor) -> tuple[Tensor, object]:

@@ -24,7 +24,6 @@ from .. import hooks
 from ..reporting import faults, speed_up
 from ..reporting.messages import report
 from ..settings import settings
-from .passes import Pass
 from .same_pixels import Pixels
 from .sites import Site, place_of_call
 
@@ -120,7 +119,7 @@ def l1_and_ssim(request: Request, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]
     if x.requires_grad and can_share(x, y):
         with faults.contained("the loss's weights are not predicted"):
             site = _thread.ssim_sites[place_of_call()]
-            outcome = site.shared_passes.run(Pass(request), x, y, Pixels(x, y))
+            outcome = site.shared_passes.run(request, x, y, Pixels(x, y))
     value, l1, _ = dispatch.evaluate(request, x, y) if outcome is None else outcome[0]
     assert l1 is not None
     return l1, value
@@ -142,7 +141,7 @@ def _ssim_in_training(request: Request, render: Tensor, target: Tensor) -> Tenso
         return site.hand_out_first(terms.value, terms.l1, running)
 
     report.lines_that_fuse.add(_line_that_fuses(request))
-    outcome = site.lone_passes.run(Pass(request), render, target, pixels)
+    outcome = site.lone_passes.run(request, render, target, pixels)
     return None if outcome is None else outcome[0].value
 
 

@@ -7,7 +7,7 @@ import os
 import sys
 import weakref
 from types import FrameType
-from typing import Hashable
+from typing import Any, Hashable
 
 import torch
 from torch import Tensor
@@ -15,9 +15,9 @@ from torch import Tensor
 from ...backends.request import Request
 from ..names import has_l1_in, has_ssim_in
 from ..reporting.messages import report
-from . import terms
-from .passes import Pass, PassesOfSite, RunningPass, permuted
-from .same_pixels import BackwardPasses, Pixels
+from . import second_view
+from .passes import PassesOfSite, RunningPass
+from .same_pixels import BackwardPasses, Pixels, is_channels_last_of
 
 _LIBRARIES = (
     os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep,
@@ -25,15 +25,8 @@ _LIBRARIES = (
 )
 
 
-class _PendingTerm:
-    """The term that a shared pass has computed for a call that is still to come.
-
-    The other term's node holds it. So it lives no longer than the trainer's own graph does.
-    """
-
-    def __init__(self, term: Tensor, running: RunningPass) -> None:
-        self.term = term
-        self.running = running
+class _Anchor:
+    """An object that an autograd node can hold, and that tells us when the node has died."""
 
 
 class Site:
@@ -42,68 +35,76 @@ class Site:
         self.lone_passes = PassesOfSite(two_terms=False)
         self.pixels: Pixels | None = None  # These are its latest call's, until they are paired.
         self._request: Request | None = None  # This is that call's, or None for L1.
-        self._expected: Pass | None = None  # The other term's call asked for this the last time.
-        self._pending: weakref.ref[_PendingTerm] | None = None
-        self._drops_its_term = False
+        self._expected: Request | None = None  # The other term's call asked for this the last time.
+        # A shared pass's other term waits here for the second call. It must not outlive the
+        # trainer's own graph, whose nodes remember the parameters' shapes.
+        self._pending: tuple[Tensor, RunningPass] | None = None
+        self._first_term: weakref.ref[object] | None = None  # The death of this ends the wait.
+        self._early_deaths = 0
         self._backward_passes = BackwardPasses.count
 
-    def note_call(self, request: Request | None, pixels: Pixels) -> Pass | None:
+    def note_call(self, request: Request | None, pixels: Pixels) -> Request | None:
         """Takes a call that may be the first of a pair. Gives the shared pass to run, if any."""
-        if self._pending is not None:  # The second call has not come.
-            self._pending = self._expected = None
+        if self._first_term is not None:  # The second call has not come.
+            self._pending = self._first_term = self._expected = None
         self.pixels = pixels
         self._request = request
         has_seen_backward = self._backward_passes != BackwardPasses.count
         self._backward_passes = BackwardPasses.count
         # A leaf outlives its step. If we see no backward pass, we cannot tell when it is updated.
-        if self._expected is None or self._drops_its_term:
+        if self._expected is None or self._early_deaths > 1:
             return None
         if pixels.is_of_a_leaf and not has_seen_backward:
             return None
         if request is not None:
-            self._expected = Pass(request)
+            self._expected = request
         return self._expected
 
     def hand_out_first(self, first: Tensor, second: Tensor, running: RunningPass) -> Tensor:
-        pending = _PendingTerm(second, running)
-        self._pending = weakref.ref(pending)
-        first = terms.with_own_node(first)
-        first.grad_fn.metadata["splat_ssim"] = pending  # type: ignore[union-attr]
+        """Returns the first call's term, and keeps the other for as long as that is in use."""
+        self._pending = second, running
+        watched: object = first
+        if self._early_deaths:
+            # In `0.8 * l1(a, b) + ...` the tensor dies at once, so a node of its own must stand
+            # for it. If even that dies early, the trainer only logs this term.
+            first, watched = first.clone(), _Anchor()
+            node: Any = first.grad_fn
+            node.metadata["splat_ssim"] = watched
+        self._first_term = weakref.ref(watched, self._drop_pending)
         return first
+
+    def _drop_pending(self, _: object) -> None:
+        self._pending = None
 
     def pair_with(self, request: Request | None, render: Tensor, pixels: Pixels) -> Tensor | None:
         """Takes the other term's call on the same pixels. Gives that term, if it is pending."""
         assert self.pixels is not None
-        order = self.pixels.order_to_match(pixels)
-        if request is None:
-            assert self._request is not None
-            wanted = Pass(self._request)
-        else:
-            wanted = Pass(request, order)
+        first_layout = self.pixels.layout
+        wanted = request or self._request
+        if request is not None and is_channels_last_of(first_layout, pixels.layout):
+            wanted = _with_channels_last(request)
         was_expected = wanted == self._expected
-        reference, self._pending = self._pending, None
+        was_shared, pending = self._first_term is not None, self._pending
+        self._pending = self._first_term = self.pixels = None
         self._expected = wanted
-        self.pixels = None
-        if reference is None or not was_expected:
-            return None
-        pending = reference()
-        if pending is None:  # The trainer only logs the first term, so sharing gains nothing.
-            self._drops_its_term = True
+        if pending is None or not was_expected:
+            self._early_deaths += was_shared and pending is None
             return None
 
         report.note_fusion()
-        first_render = pending.running.take_second_term()
+        term, running = pending
+        first_render = running.take_second_term()
         if first_render is render:
-            return terms.with_own_node(pending.term)
-        shape = render.shape
-
-        def as_second(gradient: Tensor) -> Tensor:
-            """If SSIM came second, the pass has had its axes already."""
-            return (gradient if request else permuted(gradient, order)).reshape(shape)
-
+            return term
         source = pixels.source()
         views = [view for view in (first_render, render) if view is not source and view is not None]
-        return terms.tied_to_second_view(pending.term, render, terms.Views(views, as_second))
+        both_views = second_view.Views(views, first_layout, pixels.layout)
+        return second_view.tied_to_second_view(term, render, both_views)
+
+
+@functools.lru_cache(maxsize=64)
+def _with_channels_last(request: Request) -> Request:
+    return request.but(channels_last=True)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -22,7 +22,6 @@ from ...profiling.events import Writer, open_writer
 from ...profiling.meters import Stopwatch
 from ...support.averages import mean, median
 from ...support.folders import fresh_folder
-from ...support.shell import quoted
 from ..settings import settings
 from . import faults
 from .messages import report
@@ -132,6 +131,8 @@ class Comparison:
             self._writer.flush()
 
     def finish(self) -> str:
+        from ...support.shell import quoted  # It imports shlex, which a repository could hide.
+
         self._log()
         where = "Install tensorboard to have it logged."
         if self._writer is not None:

@@ -26,6 +26,7 @@ from ..proving.calls import Call
 from ..proving.probing.conventions import without_gradient
 from ..reporting import speed_up
 from ..reporting.messages import BASELINE, KERNEL, TORCH, report
+from ..settings import settings
 from . import native
 
 
@@ -150,7 +151,7 @@ def _counted(
         if versions.is_compiling():
             return ours(*args, **kwargs)
         call = Call(args, kwargs)
-        if baseline is None:
+        if baseline is None or not settings.compare:
             return run_ours(call)
         return speed_up.in_turn(call.tensors, lambda: run_ours(call), lambda: run_baseline(call))
 

@@ -21,7 +21,7 @@ from ....backends.request import MAP, REFLECT, SAME, VALID, Request
 from ....window import STANDARD_TAPS
 from ..probes import SIDE, probe_pairs
 from . import operators
-from .graph import Node, in_order
+from .graph import Node, broadcast, in_order
 
 # For any pixel of a map, in float64. A window rounded to float32 costs up to a tenth of this.
 TOLERANCE = 2e-5
@@ -153,7 +153,7 @@ def _leading_axes_of_probe(image: Node) -> tuple[int, ...]:
 def _probes(images: Sequence[Node], data_range: float) -> list[tuple[Tensor, Tensor]]:
     axes = [_leading_axes_of_probe(image) for image in images]
     probes = []
-    for pair in probe_pairs(torch.broadcast_shapes(*axes)):
+    for pair in probe_pairs(broadcast(*axes)):
         first, second = [data_range * _cut_down(probe, own) for probe, own in zip(pair, axes)]
         probes.append((first, second))
     return probes

@@ -80,3 +80,9 @@ def needed_for(results: Iterable[Node]) -> list[Node]:
 
 def in_order(nodes: Iterable[Node]) -> list[Node]:
     return sorted(nodes, key=lambda node: node.order)
+
+
+def broadcast(first: Sequence[int], second: Sequence[int]) -> tuple[int, ...]:
+    """As `torch.broadcast_shapes`, whose first call imports sympy and takes a second."""
+    backwards = itertools.zip_longest(reversed(first), reversed(second), fillvalue=1)
+    return tuple(reversed([max(lengths) for lengths in backwards]))

@@ -102,8 +102,9 @@ class Reads:
         for name, argument in objects.items():
             self._visit_argument(argument, name)
         for ran, name in self._mentions.globals:
-            self._guard_item(ran.globals, name, name)
-            if name not in ran.globals:
+            if name in ran.globals:
+                self._guard_item(ran.globals, name, name)
+            else:
                 self._visit(ran.builtins.get(name), name)
         for ran, name in self._mentions.imports:
             self._visit_import(ran, name)
@@ -186,9 +187,8 @@ class Reads:
         self._functions_found.add(id(code))
         # A notebook's autoreload gives a function new code in place.
         self.guards.append(Guard.of(name, getattr, function, "__code__"))
-        for defaults in ("__defaults__", "__kwdefaults__"):
-            if getattr(function, defaults):
-                self._guard(f"{name}'s defaults", getattr, function, defaults)
+        for default in (*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()):
+            self._visit(default, f"a default of {name}")
         if hook_name is not None:
             original = function.__globals__[hook_name].original
             self._functions_found.add(id(original.__code__))

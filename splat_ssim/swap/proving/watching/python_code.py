@@ -132,6 +132,9 @@ class Trace:
                     Unsettled(f"it calls `{module}.{code.co_name}`, which we cannot see into")
                 )
             return None
+        # The constructor of a named tuple, or of one of torch's dataclasses, has no file.
+        if module.startswith(("namedtuple_", "torch.")) and not is_called_by_followed:
+            return None
         self.ran.setdefault(_key_of(frame), Ran(frame))
         return self._line_tracer
 
@@ -164,7 +167,8 @@ class Mentions:
         self.store: Unsettled | None = None
         self.changes_items = False  # by `a[i] = b` or `a += b`, of an object that may be outside
         for ran in trace.ran.values():
-            self.attributes.add(ran.code.co_name)  # Python looks `__call__` and its like up unseen
+            if ran.code.co_name.startswith("__"):  # Python looks such a method up unseen.
+                self.attributes.add(ran.code.co_name)
             for instruction in ran.instructions():
                 self._note(ran, instruction)
 

@@ -76,7 +76,6 @@ class Recording:
         self.arguments: dict[int, Node] = {}  # the tensors among them, by position
         self.nodes: list[Node] = []
         self.written_storages: set[int] = set()  # those that an operator wrote to
-        self.views_of_unknown_tensors: list[Tensor] = []
         self.has_blur = False
         self.depends_on_size = False  # If so, the call may go another way at another size.
         self.refusal: Refused | None = None
@@ -150,14 +149,11 @@ class Recording:
 
     def _node_of_stranger(self, tensor: Tensor) -> Node:
         """For a tensor that is no argument, and that no recorded operator made."""
-        # `Variable(window)` makes a second tensor of the same memory unseen, and in some versions
-        # of torch so does a slicing.
-        relatives = [node for _, node in self._sharing_memory_with(tensor)]
-        if any(map(_comes_from_an_argument, relatives)):
-            raise Refused("it wraps or slices an image in a way that torch does not show us")
-        owner = versions.owner_of(tensor)
-        if owner is not tensor and not relatives:
-            self.views_of_unknown_tensors.append(tensor)
+        # `Variable(window)` and its like make a second tensor of the same memory, unseen.
+        if any(_comes_from_an_argument(node) for _, node in self._sharing_memory_with(tensor)):
+            raise Refused("it wraps an argument in a new tensor, which we cannot follow")
+        if tensor.grad_fn is not None:
+            raise Refused("it reads a tensor that belongs to an earlier autograd graph")
         node = Node("leaf", tensor)
         self.nodes.append(node)
         self._remember(tensor, node)

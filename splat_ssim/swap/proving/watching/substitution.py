@@ -15,7 +15,7 @@ from .. import audit
 from ..refusals import NoSsim, Refused
 from . import formula, operators
 from .formula import Formula
-from .graph import Node, needed_for
+from .graph import Node, broadcast, needed_for
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _replace(formulas: Sequence[Formula], results: Sequence[Node]) -> Formula:
 
 
 def _shape_of(proven: Formula) -> tuple[int, ...]:
-    return tuple(torch.broadcast_shapes(*[image.shape for image in proven.images]))
+    return broadcast(*[image.shape for image in proven.images])
 
 
 def _absorb(proven: Formula, results: Sequence[Node]) -> tuple[Node, Request]:

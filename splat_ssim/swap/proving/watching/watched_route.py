@@ -95,9 +95,14 @@ def watch(original: Callable[..., Any], call: Call) -> Watched:
         function: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> object:
         with trace.paused():
-            return recording.run_operator(Operation(function, args, kwargs))
+            result = recording.run_operator(Operation(function, args, kwargs))
+            for tensor in find_all(Tensor, result):
+                show_indexing(tensor)
+            return result
 
-    with versions.seeing_operators(run_operator):
+    with versions.showing_indexing() as show_indexing, versions.seeing_operators(run_operator):
+        for tensor in call.tensors:
+            show_indexing(tensor)
         result = call.run_original(lambda *args, **kwargs: trace.follow(original, args, kwargs))
 
     try:
@@ -137,9 +142,6 @@ def _reads_of(
             raise Unsettled(f"it is given `{name}`, and also reads it by that name")
         if address_of_storage(tensor) in recording.written_storages:
             raise Unsettled(f"it writes to `{name}`")
-    outside = {address_of_storage(tensor) for tensor, _ in reads.tensors}
-    if not outside.issuperset(map(address_of_storage, recording.views_of_unknown_tensors)):
-        raise Refused("it slices a tensor in a way that torch does not show us")
     for argument in call.arguments:
         if isinstance(argument, Tensor) and reads.may_read_attributes_of(argument):
             raise Refused("it reads an attribute that was added to one of its tensors")

@@ -1,8 +1,7 @@
-"""Hands out the two terms of a shared pass, so that autograd treats them as if computed apart.
+"""Ties the second term of a shared pass to the view of the render that the second call got.
 
-The pass is one node with two outputs, whose gradient flows to the tensor that the first call got.
-That could show in two ways. A hook on an unused output would be called with None. And the second
-call's own view of the render would get no gradient.
+A shared pass sends both terms' gradient to the tensor that the first call got. That is right for
+the render. But a hook on either view, or `torch.autograd.grad` for it, would see the difference.
 """
 
 from __future__ import annotations
@@ -15,11 +14,7 @@ from torch import Tensor
 
 from ... import _torch_versions as versions
 from ...backends import autograd
-
-
-def with_own_node(term: Tensor) -> Tensor:
-    """The same number, behind a node that runs only if this term is used."""
-    return versions.alias_of_scalar(term)
+from .same_pixels import Layout, is_channels_last_of
 
 
 class Views:
@@ -28,8 +23,9 @@ class Views:
     It holds them only until the backward pass, because a dead tensor cannot show its hooks.
     """
 
-    def __init__(self, views: list[Tensor], as_second: Callable[[Tensor], Tensor]) -> None:
-        self.as_second = as_second  # This gives the pass's gradient the second view's shape.
+    def __init__(self, views: list[Tensor], first: Layout, second: Layout) -> None:
+        self._first = first
+        self._second = second
         self._held = views
         self._references = [weakref.ref(view) for view in views]
         self._have_hooks = False
@@ -43,6 +39,14 @@ class Views:
         # `torch.autograd.grad` can be asked about any view that the trainer still holds.
         is_held = any(reference() is not None for reference in self._references)
         return is_held and not versions.is_whole_backward_pass()
+
+    def as_second(self, gradient: Tensor) -> Tensor:
+        """Takes a gradient with the first view's axes, and gives it the second's."""
+        if is_channels_last_of(self._first, self._second):
+            gradient = gradient.movedim(-1, -3)
+        elif is_channels_last_of(self._second, self._first):
+            gradient = gradient[None].movedim(-3, -1)
+        return gradient.reshape(self._second[0])
 
 
 class _SecondTerm(torch.autograd.Function):
