@@ -33,8 +33,8 @@ def loss(render, target):
     return 0.8 * l1_loss(render, target) + 0.2 * (1 - ssim(render, target))
 """
 FILE_NAME = "<trainer>"
-# One step is watched, the next shows that SSIM follows L1, and two more show their weights.
-SETTLING_STEPS = 4
+# One step is watched. Two show how SSIM follows L1, and two more show their weights.
+SETTLING_STEPS = 5
 
 
 def swapped_loss(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:

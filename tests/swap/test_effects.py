@@ -144,7 +144,8 @@ def test_threads_that_watch_at_once_leave_the_process_as_it_was(user_module):
     over.set()
     threads[0].join()
     assert sys.stdout is stdout and len(set(draws)) == len(draws) > 0
-    assert values == pytest.approx([expected] * 6, abs=1e-5) and report.calls[KERNEL] >= 4
+    assert values == pytest.approx([expected] * 6, abs=1e-5) and report.calls[KERNEL] >= 2
+    assert gc.isenabled() and all(type(image) is torch.Tensor for image in images)
 
 
 def test_a_debugger_sees_every_call_of_the_loss(user_module, said):

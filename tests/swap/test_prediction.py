@@ -40,7 +40,7 @@ def assert_right(step, x, y, share, scale=1.0):
 @pytest.mark.parametrize("name", ["both", "alone"])
 def test_a_settled_step_has_no_second_pass(user_module, corrections, name):
     step, images = getattr(user_module(STEPS), name), pair(20, 30)
-    for _ in range(4):
+    for _ in range(5):
         assert_right(step, *images, 0.2)
     corrections.clear()
     assert_right(step, *images, 0.2)

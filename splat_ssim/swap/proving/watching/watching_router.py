@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import threading
 from typing import Any, Callable, Hashable, Sequence
 
 from .... import _torch_versions as versions
@@ -18,6 +19,8 @@ from .watched_route import WatchedRoute, watch
 FREE_WATCHES, CALLS_FOR_A_WATCH = 8, 100  # for each form
 MAX_UNSETTLED = 3
 MAX_ROUTES = 256  # A function that reads its images' size needs one route for each size.
+# A watch pauses the garbage collector, and in an old torch it changes its tensors' class.
+_one_watch_at_a_time = threading.RLock()
 _MONITORING = getattr(sys, "monitoring", None)
 
 
@@ -110,7 +113,7 @@ class WatchingRouter(Router):
             return self.leave(call, form.refusal)
 
         counted_before = report.counted_in_this_thread()
-        with hooks.unswapped():
+        with _one_watch_at_a_time, hooks.unswapped():
             result, outcome = watch(self.original, call)
         if not isinstance(outcome, NoSsim) and report.counted_in_this_thread() == counted_before:
             report.count(THEIRS, call.wants_gradient())
