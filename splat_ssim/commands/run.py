@@ -119,10 +119,13 @@ def _environment(flags: _Flags, marker: Marker) -> dict[str, str]:
 
 def _wait_for(command: list[str], environment: dict[str, str]) -> int:
     """Runs a command as a child, and passes on the signals that job schedulers send."""
-    children: list[subprocess.Popen[bytes]] = []
+    child: subprocess.Popen[bytes] | None = None
+    early_signals: list[int] = []
 
     def pass_on(number: int, _: object) -> None:
-        for child in children:
+        if child is None:
+            early_signals.append(number)
+        else:
             child.send_signal(number)
 
     signal.signal(signal.SIGINT, lambda *_: None)  # The terminal sends Ctrl-C to the child itself.
@@ -130,9 +133,11 @@ def _wait_for(command: list[str], environment: dict[str, str]) -> int:
         # Under nohup, the child must inherit that a hang-up is ignored.
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
             signal.signal(getattr(signal, name), pass_on)
-    with subprocess.Popen(command, env=environment, close_fds=False) as child:
-        children.append(child)
-    return child.returncode if child.returncode >= 0 else 128 - child.returncode
+    child = subprocess.Popen(command, env=environment, close_fds=False)
+    for number in early_signals:
+        child.send_signal(number)
+    exit_code = child.wait()
+    return exit_code if exit_code >= 0 else 128 - exit_code  # A shell reports a signal so.
 
 
 def main(arguments: list[str]) -> int:

@@ -6,7 +6,6 @@ import contextlib
 import hashlib
 import json
 import os
-import uuid
 from pathlib import Path
 
 from .rtc import RuntimeCompiler
@@ -29,7 +28,7 @@ def compile_cached(compiler: RuntimeCompiler, sources: dict[str, str], options: 
     image = compiler.compile(sources, options)
     with contextlib.suppress(OSError, RuntimeError):
         folder().mkdir(parents=True, exist_ok=True)
-        draft = folder() / f"{key}.{uuid.uuid4().hex}.tmp"
+        draft = folder() / f"{key}.{os.urandom(16).hex()}.tmp"
         try:
             draft.write_bytes(hashlib.sha256(image).digest() + image)
             draft.replace(folder() / key)

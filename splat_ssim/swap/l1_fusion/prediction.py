@@ -26,9 +26,11 @@ class Prediction:
         self._passes = 0
 
     def note(self, upstreams: Upstreams) -> None:
+        if upstreams.value is None:  # This pass says nothing of SSIM's weight.
+            return
         is_due = self._passes % PERIOD < READS
         self._passes += 1
-        if not is_due or upstreams.value is None:
+        if not is_due:
             return
         if needs_torch(upstreams) or versions.is_capturing(upstreams.value):
             return
