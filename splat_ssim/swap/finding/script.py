@@ -32,7 +32,8 @@ class _AdoptAfterDefinitions(ast.NodeTransformer):
 def compile_script(path: str) -> CodeType:
     with open(path, "rb") as file:
         module = ast.parse(file.read(), path)
-    return compile(_AdoptAfterDefinitions().visit(module), path, "exec", dont_inherit=True)
+    _AdoptAfterDefinitions().visit(module)
+    return compile(module, path, "exec", dont_inherit=True)
 
 
 def become(script: str) -> dict[str, Any]:
