@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..backends.request import KernelError
+from ..swap import hooks
 from ..swap.finding.adoption import adopt_functions
 from ..swap.reporting.messages import KERNEL, report
 
@@ -43,6 +44,7 @@ def swapped_loss(like: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
     # The swap finds an L1 in the source, which it asks linecache for.
     linecache.cache[FILE_NAME] = len(SOURCE), None, SOURCE.splitlines(keepends=True), FILE_NAME
     exec(compile(SOURCE, FILE_NAME, "exec", dont_inherit=True), namespace)
+    hooks.note_that_torch_is_imported()
     adopt_functions(namespace)
     loss = namespace["loss"]
 

@@ -59,7 +59,7 @@ def test_a_schedule_and_a_loss_scale_stay_right(user_module, kernels_only, devic
 def test_new_weights_are_learned_in_the_next_period(user_module, corrections, monkeypatch):
     monkeypatch.setattr(prediction, "PERIOD", 6)
     step, images = user_module(STEPS).both, pair(12, 12)
-    for share in [0.2] * 5 + [0.3] * 5:
+    for share in [0.2] * 5 + [0.3] * 6:
         gradient_of(step, *images, share)
     corrections.clear()
     gradient_of(step, *images, 0.3)
