@@ -134,8 +134,8 @@ def _ssim_in_training(request: Request, render: Tensor, target: Tensor) -> Tenso
 
     site = _thread.ssim_sites[place_of_call()]
     expected = site.note_call(request, pixels) if earlier is None else None
-    outcome = expected and site.shared_passes.run(expected, render, target, pixels)
-    if outcome:
+    outcome = None if expected is None else site.shared_passes.run(expected, render, target, pixels)
+    if outcome is not None:
         terms, running = outcome
         assert terms.l1 is not None
         return site.hand_out_first(terms.value, terms.l1, running)

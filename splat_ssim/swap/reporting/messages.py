@@ -31,12 +31,11 @@ class Report:
         self._calls_since_fused = 0
         self._thread = _Thread()
         self._said: set[str] = set()
-        self.has_seen_ssim = False
+        self._has_seen_ssim = False
         self._rank = 0
 
     def count(self, where: str, wants_gradient: bool) -> None:
-        if not self.has_seen_ssim:
-            self.note_first_call()
+        self.note_ssim()
         self.calls[where] += 1
         self.training_calls[where] += wants_gradient
         self._thread.counted += 1
@@ -48,8 +47,11 @@ class Report:
     def counted_in_this_thread(self) -> int:
         return self._thread.counted
 
-    def note_first_call(self) -> None:
-        self.has_seen_ssim = True
+    def note_ssim(self) -> None:
+        """At the first SSIM, this tells the run's other processes, and learns this one's rank."""
+        if self._has_seen_ssim:
+            return
+        self._has_seen_ssim = True
         Marker.of_this_run().note_call()
         distributed = sys.modules.get("torch.distributed")
         if distributed and distributed.is_available() and distributed.is_initialized():

@@ -170,9 +170,9 @@ def is_baselines_turn(images: Sequence[Tensor]) -> bool:
 
 
 def in_turn(images: Sequence[Tensor], ours: Callable[[], Any], baseline: Callable[[], Any]) -> Any:
-    """Runs ours or, under `--compare`, the one whose turn it is."""
+    """Under `--compare`, runs ours or the baseline, whichever has its turn."""
     wants_gradient = torch.is_grad_enabled() and any(image.requires_grad for image in images)
-    if not (settings.compare and wants_gradient):
+    if not wants_gradient:
         return ours()
     result = baseline() if is_baselines_turn(images) else ours()
     for part in result if isinstance(result, (tuple, list)) else [result]:

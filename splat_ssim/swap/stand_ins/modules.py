@@ -122,8 +122,7 @@ class _FussimModule(pytorch_msssim.SSIM):
 
 @versions.constant_under_compile  # so it runs while the call is compiled, and breaks no graph
 def _announce(line: str) -> None:
-    if not report.has_seen_ssim:
-        report.note_first_call()
+    report.note_ssim()
     report.say(line)
 
 
