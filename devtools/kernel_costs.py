@@ -114,8 +114,7 @@ def _terms(step: Step, x: torch.Tensor, y: torch.Tensor) -> list[torch.Tensor]:
 
 @contextlib.contextmanager
 def _host(variant: Variant, flavour: str = "plain", edit: Any = None) -> Iterator[HostGpu]:
-    kernel = "one-pass" if variant.one_pass else "saved-maps"
-    with mock.patch.dict("os.environ", SPLAT_SSIM_KERNEL=kernel):  # noqa: SIM117
+    with mock.patch.object(Request, "suits_one_pass", lambda *_: variant.one_pass):  # noqa: SIM117
         with HostGpu(flavour, edit=edit).active("forward") as gpu:
             with mock.patch("splat_ssim.backends.cuda.kernels.check_kernels"):  # the tests' job
                 yield gpu

@@ -1,6 +1,5 @@
 import functools
 import os
-import warnings
 
 import pytest
 import torch
@@ -8,6 +7,7 @@ import torch
 from devtools.host import HostGpu
 from splat_ssim.backends import devices, dispatch
 from splat_ssim.backends.cpu import library
+from splat_ssim.backends.request import Request
 
 # The swap contains its own errors, unless this is set. The tests' subprocesses inherit it.
 os.environ["SPLAT_SSIM_RAISE_ERRORS"] = "1"
@@ -34,6 +34,18 @@ def seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True)
+def nothing_has_fallen_back(monkeypatch):
+    monkeypatch.setattr(dispatch, "_warned", {})
+
+
+def use_kernels(monkeypatch, name):
+    """Makes kernel="auto" take this set wherever it has a choice."""
+    monkeypatch.setattr(devices, "_plans", {})
+    if name == "saved-maps":
+        monkeypatch.setattr(Request, "suits_one_pass", lambda request, mask: False)
+
+
 @functools.lru_cache(maxsize=None)
 def shared_host_gpu():
     return HostGpu()
@@ -50,15 +62,12 @@ def device(request, monkeypatch):
     place, _, saved_maps = request.param.partition(",")
     if place == "cuda" and not torch.cuda.is_available():
         pytest.skip("no GPU")
-    monkeypatch.setenv("SPLAT_SSIM_KERNEL", "saved-maps" if saved_maps else "one-pass")
-    monkeypatch.setattr(devices, "_plans", {})
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "splat_ssim is using its saved-maps")
-        if place == "cuda-source":
-            with shared_host_gpu().active():
-                yield torch.device("cpu")
-        else:
-            yield torch.device(place)
+    use_kernels(monkeypatch, "saved-maps" if saved_maps else "one-pass")
+    if place == "cuda-source":
+        with shared_host_gpu().active():
+            yield torch.device("cpu")
+    else:
+        yield torch.device(place)
 
 
 @pytest.fixture(params=library.INSTRUCTION_SETS)

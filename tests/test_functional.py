@@ -10,7 +10,7 @@ import skimage.data
 import torch
 
 import splat_ssim as S
-from splat_ssim.backends import devices, dispatch
+from splat_ssim.backends import devices
 from splat_ssim.backends.cpu import library
 from splat_ssim.profiling.meters import peak_megabytes
 from tests.images import assert_same_loss, needs_torch, noisy_pair, textbook_loss, textbook_maps
@@ -124,7 +124,6 @@ def test_without_the_cpu_kernel_auto_warns_once_and_fused_raises(monkeypatch):
     monkeypatch.setattr(library, "_path", lambda *_: None)
     monkeypatch.setattr(library, "best", library.best.__wrapped__)
     monkeypatch.setattr(devices, "_plans", {})
-    monkeypatch.setattr(dispatch, "_warned", set())
     with pytest.warns(RuntimeWarning, match="was not built") as warned:
         for size in (12, 13):
             assert_same_loss(S.dssim, textbook_loss, *noisy_pair(size, size))

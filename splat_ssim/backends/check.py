@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Callable
+from typing import Callable, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -11,13 +11,18 @@ from torch import Tensor
 from . import reference
 from .params import Variant
 from .plan import Plan
-from .request import MAP, GradOutputs, Images, KernelError, Request
+from .request import MAP, SAME, VALID, GradOutputs, Images, KernelError, Request
 
 SHAPE = (2, 3, 37, 123)  # more than one CUDA tile each way, and no multiple of one
 REQUEST = Request(offset=0.0, dssim_weight=0.2, l1_weight=0.8, with_terms=True)
 TWO_TERMS_REQUEST = Request(with_terms=True, two_terms=True, predicted=(-0.25, 0.75))
-# As large as a loss scale, because a float16 gradient would otherwise underflow.
-GRAD_OUTPUT, L1_GRAD_OUTPUT = 4096.0, -3000.0
+SCALED_GRAD_OUTPUTS = (4096.0, -3000.0)  # of the value and of L1, as large as a loss scale
+Planner = Callable[[Request, Images], Plan]
+
+
+class Errors(NamedTuple):
+    value: float
+    gradient: float = 0.0  # in relative L2
 
 
 def _sample(variant: Variant) -> tuple[Images, Tensor]:
@@ -38,14 +43,15 @@ def _sample(variant: Variant) -> tuple[Images, Tensor]:
     return Images(x, y, mask), noise[3]
 
 
-def check_kernels(
-    planner: Callable[[Request, Images], Plan], device: torch.device, variant: Variant
-) -> tuple[float, float]:
-    """The errors of the value and of the gradient (relative L2); KernelError if too large."""
+def _errors(
+    planner: Planner,
+    device: torch.device,
+    variant: Variant,
+    request: Request,
+    grad_output_numbers: tuple[float, float],
+) -> Errors:
+    """Runs one forward and one backward pass."""
     (x, y, mask), weights = _sample(variant)
-    request = TWO_TERMS_REQUEST if variant.saves_signs else REQUEST
-    request = request.but(reduction=MAP) if variant.is_map else request
-    request = request.but(clamps=variant.clamps)
     images = Images(x.to(device), y.to(device), None if mask is None else mask.to(device))
     plan = planner(request, images)
     terms, saved = plan.forward(images, save=x.is_floating_point())
@@ -58,32 +64,51 @@ def check_kernels(
         if got is not None and wanted is not None
     ]
     value_error = torch.stack(differences).max().item()
+    if not x.is_floating_point():
+        return Errors(value_error)
 
-    gradient_error, allowed = 0.0, 2e-4
-    if variant.x.is_floating_point:
-        grad_output = weights if variant.is_map else weights.new_tensor(GRAD_OUTPUT)
-        grad_outputs = GradOutputs(grad_output.to(device))
-        if request.two_terms:
-            grad_outputs = grad_outputs._replace(l1=weights.new_tensor(L1_GRAD_OUTPUT).to(device))
-            request = request.but(l1_weight=L1_GRAD_OUTPUT / GRAD_OUTPUT)  # the same, as one term
-        gradient = plan.backward(images, saved, grad_outputs, keep=False)
-        _, shown = reference.with_clamp_applied(request, a)
-        wanted = (shown == a) * gradient_by_formula(request, shown, b, mask, grad_output.double())
-        gradient_error = ((gradient.cpu() - wanted).norm() / wanted.norm()).item()
-        allowed += torch.finfo(variant.x).eps
-    if not (value_error <= 1e-5 and gradient_error <= allowed):
-        raise KernelError(
-            f"the kernel for {variant} disagrees with the torch backend: the value by "
-            f"{value_error:.2g}, the gradient by {gradient_error:.2g}. Please report this, with "
-            "the output of `splat-ssim doctor`"
-        )
-    return value_error, gradient_error
+    grad_output, l1_grad_output = weights.new_tensor(grad_output_numbers)
+    if variant.is_map:
+        grad_output = reference.crop(weights, request.margin())
+    grad_outputs = GradOutputs(grad_output.to(device))
+    if request.two_terms:
+        grad_outputs = grad_outputs._replace(l1=l1_grad_output.to(device))
+        request = request.but(l1_weight=float(l1_grad_output / grad_output))  # as one term
+    gradient = plan.backward(images, saved, grad_outputs, keep=False)
+    _, shown = reference.with_clamp_applied(request, a)
+    wanted = (shown == a) * gradient_by_formula(request, shown, b, mask, grad_output.double())
+    return Errors(value_error, ((gradient.cpu() - wanted).norm() / wanted.norm()).item())
+
+
+def check_kernels(planner: Planner, device: torch.device, variant: Variant) -> Errors:
+    """Returns the largest errors of the variant's kernels. Raises KernelError if one is too large.
+
+    It takes both border rules that trainers use. One pass gets a loss scale, and then the
+    grad_outputs that it has predicted, for which its backward pass returns at once.
+    """
+    request = TWO_TERMS_REQUEST if variant.saves_signs else REQUEST
+    request = request.but(reduction=MAP) if variant.is_map else request
+    kernel = "one-pass" if variant.one_pass else "saved-maps"
+    request = request.but(clamps=variant.clamps, kernel=kernel)
+    errors = [
+        _errors(planner, device, variant, request.but(padding=SAME), SCALED_GRAD_OUTPUTS),
+        _errors(planner, device, variant, request.but(padding=VALID), request.predicted),
+    ]
+    rounding = torch.finfo(variant.x).eps if variant.x.is_floating_point else 0
+    for value, gradient in errors:
+        if not (value <= 1e-5 and gradient <= 2e-4 + rounding):
+            raise KernelError(
+                f"the {kernel} kernel for {variant} disagrees with the torch backend: the value by "
+                f"{value:.2g}, the gradient by {gradient:.2g}. Please report this, with the "
+                "output of `splat-ssim doctor`"
+            )
+    return Errors(max(each.value for each in errors), max(each.gradient for each in errors))
 
 
 def gradient_by_formula(
     request: Request, x: Tensor, y: Tensor, mask: Tensor | None, grad_output: Tensor
 ) -> Tensor:
-    """x's gradient for a mean or a map of float64 [B,C,H,W] images, under zero padding.
+    """x's gradient for a mean or a map of float64 [B,C,H,W] images, padded "same" or "valid".
 
     Autograd is no use here. A first use may come while torch.compile holds its lock and waits for
     the check, and with compiled autograd a backward pass would wait for that lock in turn.
@@ -106,9 +131,15 @@ def gradient_by_formula(
     by_xy = 2 * luminance / t
     by_mx = 2 * structure * (my - luminance * mx) / z - 2 * mx * by_xx - my * by_xy
 
-    is_map = request.reduction == MAP
-    weight = grad_output * (visible > 0) if is_map else grad_output * visible / visible.sum()
-    share = weight / coverage
+    # Under "valid", the windows in the margin have no weight.
+    margin = request.margin()
+    window_weight = reference.crop(visible, margin)
+    if request.reduction == MAP:
+        window_weight, l1_weight = grad_output * (window_weight > 0), torch.zeros_like(x)
+    else:
+        window_weight = grad_output * window_weight / window_weight.sum()
+        l1_weight = grad_output * visible / visible.sum()
+    share = F.pad(window_weight, (margin,) * 4) / coverage
     of_ssim = blur(share * by_mx) + 2 * x * blur(share * by_xx) + y * blur(share * by_xy)
-    of_l1 = 0 if is_map else weight * (x - y).sign()
+    of_l1 = l1_weight * (x - y).sign()
     return -request.dssim_weight * visible * of_ssim + request.l1_weight * of_l1

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,9 @@ from .params import Variant, fits_kernels
 from .plan import Plan
 from .request import MAP, Images, KernelError, Request, Terms
 
-_warned: set[str] = set()
+SLOWER_TORCH, SAVED_MAPS = "its slower torch backend", "its saved-maps kernels"
+# For each device and each substitute for its kernels: the reasons that we have warned of.
+_warned: dict[tuple[torch.device, str], set[str]] = {}
 
 
 class NoKernel(NamedTuple):
@@ -60,51 +62,51 @@ def took_kernel(x: Tensor, y: Tensor) -> bool:
     """For whoever reports what ran: whether an eager call of the standard SSIM on these did."""
     if versions.CANNOT_TELL or _why_no_kernel_for(x, y):
         return False
-    return not devices.kernels_for(x.device).has_failed()
+    return (x.device, SLOWER_TORCH) not in _warned
 
 
 @versions.constant_under_compile
-def _fault(
-    device: torch.device, x: torch.dtype, y: torch.dtype, masked: bool, is_map: bool, clamps: bool
-) -> str:
-    """Why such calls' kernels do not work; '' if they do. A tracer may not know the layout."""
+def _fault(device: torch.device, *variant_fields: Any) -> str:
+    """Why a variant's kernels do not work; '' if they do. A tracer may not know the layout."""
+    variant = Variant(*variant_fields)
     try:
         for interleaved in (False, True):
-            devices.kernels_for(device).prepare(Variant(x, y, masked, is_map, interleaved, clamps))
+            devices.kernels_for(device).prepare(variant._replace(interleaved=interleaved))
     except KernelError as error:
         return str(error)
     return ""
 
 
-@versions.constant_under_compile
-def _has_one_pass(
-    device: torch.device, x: torch.dtype, y: torch.dtype, two_terms: bool, clamps: bool, kernel: str
-) -> bool:
-    kernels = devices.kernels_for(device)
-    for interleaved in (False, True):
-        variant = Variant(x, y, interleaved=interleaved, clamps=clamps)
-        if not kernels.has_one_pass(variant._replace(one_pass=True, saves_signs=two_terms), kernel):
-            return False
-    return True
-
-
-def _choose_for_tracer(request: Request, images: Images) -> operators.Operators | NoKernel:
+def _set_up_operators(request: Request, images: Images) -> operators.Operators | NoKernel:
     x, y, mask = images
     if operators.MISSING:
         return NoKernel(operators.MISSING)
-    masked, is_map = mask is not None, request.reduction == MAP
-    fault = _fault(x.device, x.dtype, y.dtype, masked, is_map, request.clamps)
+    one_pass = request.suits_one_pass(mask)
+    variant = Variant(
+        masked=mask is not None,
+        is_map=request.reduction == MAP,
+        clamps=request.clamps,
+        one_pass=one_pass,
+        saves_signs=one_pass and request.two_terms,
+    )
+    _, _, *other_fields = variant
+    fault = _fault(x.device, x.dtype, y.dtype, *other_fields)
     if not fault and y.requires_grad:
-        fault = _fault(x.device, y.dtype, x.dtype, masked, is_map, False)
+        fault = _fault(x.device, y.dtype, x.dtype, *other_fields)
     if fault:
         return NoKernel(fault, is_fault=True)
     # What forward saves depends on the kernels. So the choice is among the operator's arguments,
     # or a compiler's cache would serve a graph that was made for the other kernels.
-    one_pass = request.suits_one_pass(mask)
-    one_pass = one_pass and _has_one_pass(
-        x.device, x.dtype, y.dtype, request.two_terms, request.clamps, request.kernel
-    )
     return operators.Operators(request if one_pass else request.but(kernel="saved-maps"))
+
+
+def _set_up_plan(request: Request, images: Images) -> Plan | NoKernel:
+    try:
+        if images.y.requires_grad:  # a fault must show now, and not in the backward pass
+            devices.plan_for(request, images.swapped())
+        return devices.plan_for(request, images)
+    except KernelError as error:
+        return NoKernel(str(error), is_fault=True)
 
 
 def choose(request: Request, images: Images) -> Plan | operators.Operators | NoKernel:
@@ -115,6 +117,8 @@ def choose(request: Request, images: Images) -> Plan | operators.Operators | NoK
     is_compiled = is_traced and versions.is_compiling()
     if not is_compiled and versions.is_transformed():
         return NoKernel("the kernels do not run under torch.func transforms or forward-mode AD")
+    if not request.saves_for_backward(images.x):  # One pass cannot leave the gradient out.
+        request = request.but(kernel="saved-maps")
     if not is_traced and not images.y.requires_grad:
         # Training repeats one call, and on a GPU its Python can take longer than its kernels.
         plan = devices.known_plan(request, images)
@@ -124,21 +128,23 @@ def choose(request: Request, images: Images) -> Plan | operators.Operators | NoK
     reason = _why_no_kernel(request, images.x, images.y)
     if reason:
         return NoKernel(reason)
-    if is_traced:
-        return _choose_for_tracer(request, images)
-    try:
-        if images.y.requires_grad:  # a fault must show now, and not in the backward pass
-            devices.plan_for(request, images.swapped())
-        return devices.plan_for(request, images)
-    except KernelError as error:
-        return NoKernel(str(error), is_fault=True)
+    set_up = _set_up_operators if is_traced else _set_up_plan
+    backend = set_up(request, images)
+    has_second_choice = request.kernel == "auto" and request.suits_one_pass(images.mask)
+    if not (isinstance(backend, NoKernel) and has_second_choice):
+        return backend
+    second_choice = set_up(request.but(kernel="saved-maps"), images)
+    if not isinstance(second_choice, NoKernel):
+        _warn_once(images.x.device, SAVED_MAPS, backend.reason)
+    return second_choice
 
 
 @versions.constant_under_compile
-def _warn_once(device: torch.device, reason: str) -> None:
-    if reason not in _warned:
-        _warned.add(reason)
-        message = f"splat_ssim is using its slower torch backend on {device}: {reason}"
+def _warn_once(device: torch.device, substitute: str, reason: str) -> None:
+    reasons = _warned.setdefault((device, substitute), set())
+    if reason not in reasons:
+        reasons.add(reason)
+        message = f"splat_ssim is using {substitute} on {device}: {reason}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
@@ -150,7 +156,7 @@ def _fall_back(request: Request, device: torch.device, no_kernel: NoKernel) -> N
             f"backend='fused' cannot run: {no_kernel.reason}. backend='auto' falls back to torch"
         )
     if no_kernel.is_fault and request.backend != "torch":
-        _warn_once(device, no_kernel.reason)
+        _warn_once(device, SLOWER_TORCH, no_kernel.reason)
 
 
 def compute(request: Request, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Terms:

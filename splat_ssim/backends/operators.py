@@ -52,7 +52,7 @@ class Operators(NamedTuple):
     def apply(self, images: Images) -> Terms:
         request = self.request
         x, y, mask = images
-        save = x.requires_grad and torch.is_grad_enabled() and request.expect_backward
+        save = request.saves_for_backward(x)
         modes, constants = arguments_of(request)
         value, l1, ssim, _ = torch.ops.splat_ssim.loss(
             request.planes(x), request.planes(y), mask, modes, constants, save

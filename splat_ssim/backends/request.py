@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, Sequence
 
+import torch
 from torch import Tensor
 
 from ..window import STANDARD_TAPS
@@ -74,6 +75,9 @@ class Request(NamedTuple):
         if self.exponents == (0, 1, 1):
             return self.but(exponents=None, luminance=0.0)
         return self
+
+    def saves_for_backward(self, x: Tensor) -> bool:
+        return x.requires_grad and torch.is_grad_enabled() and self.expect_backward
 
     def suits_one_pass(self, mask: Tensor | None) -> bool:
         return self.kernel != "saved-maps" and self.reduction == MEAN and mask is None

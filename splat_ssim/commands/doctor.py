@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import argparse
 import ctypes
-import itertools
 import platform
 import sys
+from functools import partial
 from pathlib import Path
+from typing import Callable
 
 import torch
 
@@ -58,11 +59,39 @@ def _check_threads() -> str:
         torch.set_num_threads(before)
     if not all(torch.equal(gradient, gradients[0]) for gradient in gradients):
         raise KernelError(f"the kernel's result on {several} threads differs from that on one")
-    return f"{several} threads"
+    return f"the same bits on {several} threads as on one"
+
+
+def _cases(is_cuda: bool) -> dict[str, Variant]:
+    """Each set of GPU kernels is asked for by name, so that neither can cover for the other."""
+    cases = {}
+    for layout, interleaved in (("CHW", False), ("channels-last", True)):
+        variant = Variant(interleaved=interleaved)
+        title = f"saved maps, {layout}" if is_cuda else layout
+        if is_cuda:
+            cases[f"one pass, {layout}"] = variant._replace(one_pass=True)
+        cases[title] = variant
+        cases[f"{title}, masked"] = variant._replace(masked=True)
+    return cases
+
+
+def _check_variant(device: torch.device, variant: Variant) -> str:
+    errors = check_kernels(devices.kernels_for(device).plan, device, variant)
+    return f"against float64, value {errors.value:.1e}, gradient {errors.gradient:.1e}"
+
+
+def _passes(title: str, check: Callable[[], str]) -> bool:
+    """Prints each result at once, so that a crash leaves what has passed on the screen."""
+    try:
+        print(f"  {title:34} ok: {check()}", flush=True)
+    except KernelError as error:
+        print(f"  {title:34} FAILED: {error}", flush=True)
+        return False
+    return True
 
 
 def _examine(device: torch.device, title: str) -> bool:
-    """Prints the device's backend and why; False if it ought to have kernels and has not."""
+    """Prints the device's backend and why; False if a kernel that it ought to have fails."""
     print(f"\n{device}: {title}")
     image = torch.zeros(1, 1, device=device)
     backend = choose(Request(), Images(image, image))
@@ -70,27 +99,38 @@ def _examine(device: torch.device, title: str) -> bool:
         print(f"  backend: torch, because {backend.reason}")
         # Visual C++ cannot build the CPU kernel, so a source install on Windows has none.
         return not backend.is_fault or (device.type == "cpu" and sys.platform == "win32")
+
     kernels = devices.kernels_for(device)
-    try:
-        print(f"  kernel: {_describe(kernels)}")
-        for interleaved, masked in itertools.product([False, True], repeat=2):
-            kind = Variant(torch.float32, torch.float32, masked, False, interleaved)
-            value, gradient = check_kernels(kernels.plan, device, kind)
-            layout = "channels-last" if interleaved else "CHW"
-            case = f"{layout}, masked" if masked else layout
-            print(f"  {case:22} ok: against float64, value {value:.1e}, gradient {gradient:.1e}")
-        if not isinstance(kernels, CudaKernels):
-            sys.stdout.flush()  # so that a crash leaves what has passed on the screen
-            print(f"  {_check_threads():22} ok: the same bits as on one")
-    except KernelError as error:
-        print(f"  backend: torch, because {error}")
-        return False
-    print("  backend: fused, because its kernel loads and passes the checks")
-    return True
+    print(f"  kernel: {_describe(kernels)}")
+    is_cuda = isinstance(kernels, CudaKernels)
+    cases = _cases(is_cuda)
+    results = [_passes(case, partial(_check_variant, device, cases[case])) for case in cases]
+    if not is_cuda:
+        results.append(_passes("several threads", _check_threads))
+    if all(results):
+        print("  backend: fused, because its kernel loads and passes the checks")
+    return all(results)
+
+
+def _examine_other_devices() -> bool:
+    """Says why there is no GPU, if there is none; False if there is one that torch cannot use."""
+    if not gpu_count():
+        is_gpu_build = torch.version.cuda or torch.version.hip
+        why = "no driver or GPU was found" if is_gpu_build else "torch is not a CUDA or ROCm build"
+        print(f"\ncuda: none, because {why_unusable() or why}")
+    for other in ("mps", "xpu"):
+        module = getattr(torch, other, None)
+        if module is not None and hasattr(module, "is_available") and module.is_available():
+            print(f"\n{other}\n  backend: torch, because there is no kernel for it")
+    return not why_unusable()
 
 
 def main(arguments: list[str]) -> int:
-    argparse.ArgumentParser("splat-ssim doctor", description=__doc__).parse_args(arguments)
+    parser = argparse.ArgumentParser("splat-ssim doctor", description=__doc__)
+    parser.add_argument(
+        "--gpu", action="store_true", help="Check only the GPUs, and fail if there is none."
+    )
+    gpus_only = parser.parse_args(arguments).gpu
     print(f"splat-ssim {__version__} in {Path(__file__).parent.parent}")
     print(f"Python {platform.python_version()} on {platform.platform()}")
     toolkit = (
@@ -98,16 +138,8 @@ def main(arguments: list[str]) -> int:
     )
     print(f"torch {torch.__version__}, {toolkit}")
     print(f"compile cache: {cache.folder()}")
-    healthy = _examine(torch.device("cpu"), platform.machine())
+    healthy = gpu_count() > 0 if gpus_only else _examine(torch.device("cpu"), platform.machine())
     for index in range(gpu_count()):
         healthy &= _examine(torch.device("cuda", index), torch.cuda.get_device_name(index))
-    if not gpu_count():
-        is_gpu_build = torch.version.cuda or torch.version.hip
-        why = "no driver or GPU was found" if is_gpu_build else "torch is not a CUDA or ROCm build"
-        print(f"\ncuda: none, because {why_unusable() or why}")
-        healthy &= not why_unusable()
-    for other in ("mps", "xpu"):
-        module = getattr(torch, other, None)
-        if module is not None and hasattr(module, "is_available") and module.is_available():
-            print(f"\n{other}\n  backend: torch, because there is no kernel for it")
+    healthy &= _examine_other_devices()
     return 0 if healthy else 1

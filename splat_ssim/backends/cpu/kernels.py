@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..params import KernelParams, Variant
 from ..plan import Plan
-from ..request import MAP, GradOutputs, Images, KernelError, Request, Terms
+from ..request import MAP, GradOutputs, Images, Request, Terms
 from . import library
 
 
@@ -17,16 +17,6 @@ class CpuKernels:
     def prepare(self, variant: Variant) -> object:
         """Readies the kernels for such calls, or raises KernelError."""
         return library.best("loss")
-
-    def has_failed(self) -> bool:
-        try:
-            library.best("loss")
-        except KernelError:
-            return True
-        return False
-
-    def has_one_pass(self, variant: Variant, kernel: str) -> bool:
-        return True
 
     def plan(self, request: Request, images: Images) -> Plan:
         library.best("loss")

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import functools
-import os
 import threading
-import warnings
 from typing import Callable
 
 import torch
@@ -13,8 +11,7 @@ from torch import Tensor
 
 from ..check import check_kernels
 from ..params import Variant
-from ..plan import Plan
-from ..request import KERNELS, Images, KernelError, Request
+from ..request import Images, KernelError, Request
 from .cache import compile_cached
 from .driver import BaseContext, Context, Driver
 from .find import hip_runtime
@@ -25,7 +22,7 @@ from .one_pass import OnePassPlan
 from .rtc import RuntimeCompiler
 from .saved_maps import SavedMapsPlan, saved_size
 from .source import defines, dynamic_shared_bytes, kernel_names, sources, variant_within
-from .tiled_plan import Loaded
+from .tiled_plan import Loaded, TiledPlan
 
 
 def _in_a_new_thread(work: Callable[[], Loaded]) -> Loaded:
@@ -54,12 +51,13 @@ def _in_a_new_thread(work: Callable[[], Loaded]) -> Loaded:
     return results.pop()
 
 
-def _default_kernel() -> str:
-    """What `kernel="auto"` stands for, wherever a call leaves a choice."""
-    choice = os.environ.get("SPLAT_SSIM_KERNEL") or "auto"
-    if choice not in KERNELS:
-        raise ValueError(f"expected SPLAT_SSIM_KERNEL to be one of {list(KERNELS)}, got {choice!r}")
-    return choice
+def _takes_one_pass(request: Request, images: Images) -> bool:
+    return request.suits_one_pass(images.mask) and images.x.is_floating_point()
+
+
+def plan_on(loaded: Loaded, request: Request, images: Images) -> TiledPlan:
+    kind = OnePassPlan if loaded.variant.one_pass else SavedMapsPlan
+    return kind(loaded, request, images)
 
 
 class CudaKernels:
@@ -128,45 +126,17 @@ class CudaKernels:
 
     def _build(self, variant: Variant) -> Loaded:
         loaded = self.load(variant)
-        kind = OnePassPlan if variant.one_pass else SavedMapsPlan
-        check_kernels(functools.partial(kind, loaded), self.device, variant)
+        check_kernels(functools.partial(plan_on, loaded), self.device, variant)
         return loaded
 
-    def has_failed(self) -> bool:
-        """Whether some call has had to go to the torch backend."""
-        return any(not variant.one_pass for variant in self._failures)
-
-    def has_one_pass(self, variant: Variant, kernel: str) -> bool:
-        """Whether this one-pass variant may be used. If so, it is ready afterwards."""
-        choice = _default_kernel() if kernel == "auto" else kernel
-        if choice == "saved-maps" or not variant.x.is_floating_point:
-            return False
-        is_new = variant not in self._failures
-        try:
-            self.prepare(variant)
-        except KernelError as error:
-            if variant not in self._failures:  # it is only put off by a capture, and may yet work
-                raise
-            if is_new:
-                message = f"splat_ssim is using its saved-maps kernels on {self.device}: {error}"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
-            return False
-        return True
-
-    def _takes_one_pass(self, request: Request, images: Images) -> bool:
-        variant = Variant.of(request, images).in_one_pass(request)
-        return request.suits_one_pass(images.mask) and self.has_one_pass(variant, request.kernel)
-
-    def plan(self, request: Request, images: Images) -> Plan:
+    def plan(self, request: Request, images: Images) -> TiledPlan:
         variant = Variant.of(request, images)
-        saved_maps = SavedMapsPlan(self.prepare(variant), request, images)
-        if not self._takes_one_pass(request, images):
-            return saved_maps
-        loaded = self.prepare(variant.in_one_pass(request))
-        return OnePassPlan(loaded, request, images, value_only=saved_maps)
+        if _takes_one_pass(request, images):
+            variant = variant.in_one_pass(request)
+        return plan_on(self.prepare(variant), request, images)
 
     def empty_saved(self, request: Request, images: Images) -> Tensor:
         """An unfilled tensor like the one that a plan's `forward` saves."""
-        if self._takes_one_pass(request, images):
+        if _takes_one_pass(request, images):
             return torch.empty_like(images.x, dtype=torch.float32)
         return images.x.new_empty(saved_size(images.x.shape), dtype=torch.float32)

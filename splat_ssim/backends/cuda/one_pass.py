@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..params import KernelParams, Scales
-from ..plan import Plan
 from ..request import MAP, GradOutputs, Images, Request, Terms
 from . import source
 from .launcher import Launch, launch
@@ -20,13 +19,8 @@ SCALE_BLOCKS_PER_SM = 2  # Few, because they mostly find the gradient finished, 
 class OnePassPlan(TiledPlan):
     """Forward saves the gradient, and backward corrects it if the prediction was wrong."""
 
-    def __init__(
-        self, loaded: Loaded, request: Request, images: Images, value_only: Plan | None = None
-    ) -> None:
-        """`value_only` takes the calls that want no gradient."""
+    def __init__(self, loaded: Loaded, request: Request, images: Images) -> None:
         super().__init__(loaded, request, images)
-        self._value_only = value_only
-
         pixels = self.shape.numel()
         windows = torch.Size(request.but(reduction=MAP).value_shape(self.shape)).numel()
         grad_output, l1_grad_output = request.predicted
@@ -41,8 +35,6 @@ class OnePassPlan(TiledPlan):
         self._scale = [Launch(loaded.functions["scale"], blocks, threads)]
 
     def forward(self, images: Images, save: bool) -> tuple[Terms, Tensor | None]:
-        if not save and self._value_only is not None:
-            return self._value_only.forward(images, save=False)
         params = self.params_for(images)
         terms = self.add_terms(params, images.x)
         # float32 even for half-precision images: it would underflow before a loss scale reached it.
@@ -51,7 +43,7 @@ class OnePassPlan(TiledPlan):
         tile_sums = self.new_floats((self._sums_size,))
         params.tile_sums = tile_sums.data_ptr()
         launch(self._context, self._forward, params)
-        return terms, gradient
+        return terms, gradient if save else None
 
     def finish(
         self, saved: Tensor, mask: Tensor | None, grad_outputs: GradOutputs, keep: bool

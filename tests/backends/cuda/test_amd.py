@@ -15,7 +15,7 @@ import torch
 
 import splat_ssim as S
 from devtools.compilers import EVERY_VARIANT
-from splat_ssim.backends import devices, dispatch
+from splat_ssim.backends import devices
 from splat_ssim.backends.cuda import find, hip, hiprtc, kernels, source
 from splat_ssim.backends.params import KernelParams, Variant
 from splat_ssim.backends.request import KernelError
@@ -134,7 +134,6 @@ def test_without_a_usable_runtime_torch_takes_over_with_one_warning(rocm, monkey
     card = kernels.CudaKernels(torch.device("cpu"))
     monkeypatch.setattr(devices, "kernels_for", lambda device: card)
     monkeypatch.setattr(devices, "_plans", {})
-    monkeypatch.setattr(dispatch, "_warned", set())
     with pytest.warns(RuntimeWarning, match="slower torch backend.*HIP") as warned:
         for options in ({}, {"reduction": "image"}, {"clamp": True}):
             ours = lambda x, y, options=options: S.dssim(x, y, **options).mean()  # noqa: E731

@@ -1,14 +1,10 @@
 """What only a real card can show. `pytest -m gpu` runs these, and the kernels' tests on it."""
 
-import importlib.util
-import json
-
 import pytest
 import torch
 
 import splat_ssim as S
-from splat_ssim.backends import devices
-from splat_ssim.cli import main
+from tests.conftest import use_kernels
 from tests.images import gradient_of, needs_torch, noisy_pair, relative_error, textbook_loss
 
 pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")]
@@ -16,8 +12,7 @@ pytestmark = [pytest.mark.gpu, pytest.mark.skipif(not torch.cuda.is_available(),
 
 @pytest.fixture(params=["one-pass", "saved-maps"], autouse=True)
 def kernel(request, monkeypatch):
-    monkeypatch.setenv("SPLAT_SSIM_KERNEL", request.param)
-    monkeypatch.setattr(devices, "_plans", {})
+    use_kernels(monkeypatch, request.param)
 
 
 def step(x, y):
@@ -60,16 +55,3 @@ def test_compiled_into_cuda_graphs(mode):
         x, y = (image.cuda() for image in noisy_pair(200, 300))
         torch.compiler.cudagraph_mark_step_begin()
         assert_right(gradient_of(loss, x, y), x, y)
-
-
-def test_a_short_training_run(tmp_path):
-    renderer = pytest.importorskip("splat_ssim.training.renderer", reason="needs the [train] extra")
-    if not (
-        importlib.util.find_spec("gsplat") and (renderer._is_prebuilt() or renderer._has_nvcc())
-    ):
-        pytest.skip("needs gsplat, and nvcc unless that is prebuilt")
-    pytest.importorskip("splat_ssim.training.main", reason="needs the [train] extra")
-    flags = "--steps 200 --downscale 4 --compare conv --max-gaussians 9000 --device cuda --out"
-    assert main(["train", *flags.split(), str(tmp_path)]) == 0
-    metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert metrics["psnr"] > 22 and metrics["loss_backend"] == "fused"

@@ -12,7 +12,8 @@ import torch
 import splat_ssim as S
 from devtools.host import HostGpu
 from splat_ssim.backends import check, operators, reference
-from splat_ssim.backends.request import MAP, MEAN
+from splat_ssim.backends.request import MAP, MEAN, SAME, VALID
+from tests.conftest import use_kernels
 from tests.images import gradient_of, needs_torch, noisy_pair, relative_error, textbook_loss
 
 START = """
@@ -33,7 +34,6 @@ def output_of(program):
 @pytest.mark.parametrize("kernel", ["one-pass", "saved-maps"])
 def test_a_plan_holds_no_tensor(kernel, monkeypatch):
     """Under mode="reduce-overhead", torch rejects one that stays in a CUDA graph's memory pool."""
-    monkeypatch.setenv("SPLAT_SSIM_KERNEL", kernel)
     made = []
 
     def noting(allocate):
@@ -48,17 +48,18 @@ def test_a_plan_holds_no_tensor(kernel, monkeypatch):
     with HostGpu().active():
         for owner, name in ((torch, "empty"), (torch, "empty_like"), (torch.Tensor, "new_empty")):
             monkeypatch.setattr(owner, name, noting(getattr(owner, name)))
-        operators._loss(x, y, None, *operators.arguments_of(check.REQUEST), True)
+        operators._loss(x, y, None, *operators.arguments_of(check.REQUEST.but(kernel=kernel)), True)
         gc.collect()
         assert made and all(reference() is None for reference in made)
 
 
 @pytest.mark.parametrize("reduction", [MEAN, MAP])
 @pytest.mark.parametrize("masked", [False, True])
-def test_the_checks_gradient_equals_autograds(reduction, masked):
+@pytest.mark.parametrize("padding", [SAME, VALID])
+def test_the_checks_gradient_equals_autograds(reduction, masked, padding):
     x, y = (image.double() for image in noisy_pair(20, 30))
     mask = (2 * torch.rand(1, 1, 20, 30) - 0.5).clamp(0, 1) if masked else None
-    request = check.REQUEST.but(reduction=reduction)
+    request = check.REQUEST.but(reduction=reduction, padding=padding)
     value = reference.loss_terms(request, x.requires_grad_(), y, mask).value
     grad_output = torch.rand_like(value)
     (wanted,) = torch.autograd.grad(value, x, grad_output)
@@ -106,7 +107,7 @@ def test_a_compiled_graph_says_which_kernels_it_was_made_for(monkeypatch):
         return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
 
     for kernel in ("one-pass", "saved-maps"):
-        monkeypatch.setenv("SPLAT_SSIM_KERNEL", kernel)
+        use_kernels(monkeypatch, kernel)
         torch.compiler.reset()
         with HostGpu().active():
             loss = torch.compile(lambda x: S.dssim(x, y, backend="fused"), backend=backend)

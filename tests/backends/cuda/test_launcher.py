@@ -1,5 +1,6 @@
 """The shipped launcher against the stand-in driver."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 from ctypes import c_void_p
 from functools import partial
@@ -9,10 +10,10 @@ import torch
 
 import splat_ssim as S
 from devtools.host import IS_AMD, HostCompiler, HostGpu
-from splat_ssim.backends import dispatch
 from splat_ssim.backends.operators import Operators
 from splat_ssim.backends.request import Images, KernelError, Request
 from splat_ssim.cli import main
+from tests.conftest import use_kernels
 from tests.images import (
     assert_same_loss,
     gradient_of,
@@ -24,6 +25,7 @@ from tests.images import (
 )
 
 fused = partial(S.dssim, backend="fused", channel_axis=-3)
+WITHOUT_L1 = ("add_l1(pixels, own_rows, sums);", "")  # This edit breaks one pass alone.
 LAUNCHES = {
     "one-pass": (b"ssim_one_pass", b"ssim_finish", b"ssim_scale"),
     "saved-maps": (b"ssim_forward", b"ssim_finish", b"ssim_backward"),
@@ -32,14 +34,13 @@ LAUNCHES = {
 
 @pytest.fixture(params=LAUNCHES)
 def kernel(request, monkeypatch):
-    monkeypatch.setenv("SPLAT_SSIM_KERNEL", request.param)
+    use_kernels(monkeypatch, request.param)
     return request.param
 
 
 @pytest.fixture
-def gpu(monkeypatch):
+def gpu():
     """The second of two cards, before its first use."""
-    monkeypatch.setattr(dispatch, "_warned", set())
     with HostGpu(index=1).active() as gpu:
         gpu.take_launches()
         yield gpu
@@ -56,8 +57,9 @@ NO_DEVICE_SET = 0 if IS_AMD else -1  # under HIP a thread always has one
 @pytest.mark.parametrize("current", [NO_DEVICE_SET, 0, 1], ids=["none", "another", "its own"])
 def test_launches_go_to_the_tensors_device_and_the_current_stream(gpu, kernel, current):
     gpu.controls.standin_set_device(current)
-    fused(*noisy_pair(12, 12))
-    assert len(gpu.take_launches()) == (8 if kernel == "one-pass" else 5)  # with the checks
+    gradient_of(fused, *noisy_pair(12, 12))
+    # The first use runs two checks, of the set that it needs and of no other.
+    assert tuple(each.name for each in gpu.take_launches()) == 3 * LAUNCHES[kernel]
     gpu.stream = 0x7F00_0000_1234
     assert_same_loss(fused, textbook_loss, *noisy_pair(12, 12))
     assert [(each.name, each.device, each.stream) for each in gpu.take_launches()] == [
@@ -77,7 +79,7 @@ def test_backward_on_a_thread_with_no_context(gpu, kernel):
 
 
 def test_a_captured_step_replays_on_new_data(gpu, kernel, monkeypatch):
-    fused(*noisy_pair(12, 12))
+    gradient_of(fused, *noisy_pair(12, 12))
     x, y = noisy_pair(12, 12)
     grad_output, pool = torch.ones(()), []
 
@@ -193,21 +195,55 @@ def test_unaligned_views(device):
         assert_same_loss(fused, textbook_loss, x, y)
 
 
-def test_the_saved_maps_take_over_if_one_pass_fails_its_check(gpu):
-    gpu.kernels._compiler = HostCompiler("plain", ("add_l1(pixels, own_rows, sums);", ""))
+def test_a_call_with_no_gradient_needs_only_the_saved_maps_kernels(gpu):
+    fused(*noisy_pair(12, 12), kernel="one-pass")
+    assert {each.name for each in gpu.take_launches()} == set(LAUNCHES["saved-maps"])
+
+
+@pytest.mark.parametrize("route", ["eager", pytest.param("compiled", marks=needs_torch(2, 4))])
+def test_the_saved_maps_take_over_from_one_pass_unless_it_is_asked_for_by_name(gpu, route):
+    gpu.kernels._compiler = HostCompiler("plain", WITHOUT_L1)
+    loss = fused if route == "eager" else torch.compile(fused, backend="aot_eager")
     with pytest.warns(RuntimeWarning, match="using its saved-maps kernels.*disagrees") as warned:
-        for size in (12, 13):
-            assert_same_loss(fused, textbook_loss, *noisy_pair(size, size))
-    assert len(warned) == 1
+        for _ in range(2):
+            assert_same_loss(loss, textbook_loss, *noisy_pair(12, 12))
+    assert len([each for each in warned if "splat_ssim" in str(each.message)]) == 1
     assert tuple(each.name for each in gpu.take_launches()[-3:]) == LAUNCHES["saved-maps"]
+    with pytest.raises(KernelError, match="one-pass kernel.*disagrees"):
+        gradient_of(partial(fused, kernel="one-pass"), *noisy_pair(12, 12))
+
+
+def test_doctor_checks_each_set_by_name(gpu, capsys):
+    gpu.kernels._compiler = HostCompiler("plain", WITHOUT_L1)
+    assert main(["doctor"]) == 1
+    output = capsys.readouterr().out
+    assert len(re.findall("one pass.* FAILED: ", output)) == 2 and "backend: fused" not in output
+    assert len(re.findall("saved maps.* ok: ", output)) == 4
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        (
+            "was_predicted(params, grad_outputs)) return;",
+            "was_predicted(params, grad_outputs)) { params.saved[0] = 1; return; }",
+        ),
+        ("params.padding == VALID ? params.window.radius : 0", "params.padding == VALID ? 4 : 0"),
+    ],
+    ids=["only for a grad_output of 1", "only for valid padding"],
+)
+def test_the_check_at_first_use_catches_a_fault(gpu, edit):
+    gpu.kernels._compiler = HostCompiler("plain", edit)
+    with pytest.raises(KernelError, match="disagrees"):
+        gradient_of(partial(fused, kernel="one-pass"), *noisy_pair(12, 12))
 
 
 @pytest.mark.parametrize("option", ["auto", *LAUNCHES])
 @pytest.mark.parametrize("loss", [S.photometric_loss, lambda *a, **k: sum(S.l1_and_ssim(*a, **k))])
-def test_the_option_chooses_the_kernels_and_auto_follows_the_variable(gpu, kernel, option, loss):
+def test_the_option_chooses_the_kernels(gpu, option, loss):
     gradient_of(partial(loss, kernel=option, backend="fused"), *noisy_pair(12, 12))
     launched = tuple(each.name for each in gpu.take_launches()[-3:])
-    assert launched == LAUNCHES[kernel if option == "auto" else option]
+    assert launched == LAUNCHES["one-pass" if option == "auto" else option]
 
 
 @pytest.mark.parametrize(
@@ -239,19 +275,16 @@ def test_a_card_takes_the_widest_block_that_its_shared_memory_holds(kilobytes, t
     assert (first.name, first.threads) == (b"ssim_one_pass", threads)
 
 
-def test_an_unknown_kernel_is_named(gpu, monkeypatch):
+def test_an_unknown_kernel_is_named():
     with pytest.raises(ValueError, match="expected kernel to be one of.*'fastest'"):
         fused(*noisy_pair(12, 12), kernel="fastest")
-    monkeypatch.setenv("SPLAT_SSIM_KERNEL", "fastest")
-    with pytest.raises(ValueError, match="SPLAT_SSIM_KERNEL.*'fastest'"):
-        fused(*noisy_pair(12, 12))
 
 
 def test_one_pass_offsets_past_two_to_the_31(gpu):
     height, width = 256 * 80_000, 108
     x, y = untouched(1, 1, height, width), torch.zeros(()).expand(1, 1, height, width)
     crop = x[:, :, -80:].uniform_().double()
-    fused(crop.float(), crop.float())
+    gradient_of(fused, crop.float(), crop.float())
     gpu.controls.standin_run_last_blocks(2)
     (gradient,) = torch.autograd.grad(fused(x.requires_grad_(), y), x)
     wanted = gradient_of(textbook_loss, crop, 0 * crop) * 80 / height
