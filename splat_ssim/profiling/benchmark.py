@@ -17,11 +17,11 @@ from ..support.errors import UserError
 from ..support.folders import fresh_folder
 from ..support.gpus import gpu_count, why_unusable
 from . import outputs
-from .contenders import TASKS, our_backend
+from .contenders import CHOICES, TASKS, our_backend
 from .machine import measure_machine
 from .timing import LAYOUTS, SMALLEST, Case, images, milliseconds, time_cases
 
-EVERY_SIZE = ("800x800", "1920x1080", "4x1920x1080", "3840x2160")
+EVERY_SIZE = ("800x800", "1297x840", "1920x1080", "4x1920x1080", "3840x2160")
 
 
 def _flags(arguments: list[str]) -> argparse.Namespace:
@@ -43,7 +43,7 @@ def _flags(arguments: list[str]) -> argparse.Namespace:
         help="The image sizes, as WxH or BxWxH. The default is 1920x1080 on a CPU, and the sizes "
         "of --full on a GPU.",
     )
-    add_switch("full", "Time 800x800, 1080p, a batch of four 1080p images, and 4K.")
+    add_switch("full", "Time 800x800, 1297x840, 1080p, a batch of four 1080p images, and 4K.")
     add(
         "--tasks",
         default=["step", "value"],
@@ -59,6 +59,15 @@ def _flags(arguments: list[str]) -> argparse.Namespace:
         choices=LAYOUTS,
         help="The memory layouts for our loss. planar is CHW, and mixed is a CHW render with a "
         "channels-last target. The other libraries are timed on all layouts.",
+    )
+    add(
+        "--contenders",
+        default=list(CHOICES),
+        nargs="*",
+        choices=CHOICES,
+        metavar="NAME",
+        help=f"What to time beside our plain loss. The default is all of {', '.join(CHOICES)}. "
+        "torch.compile has to compile anew for each task, size and layout.",
     )
     add_switch("scaling", "Also compare 8K with 1080p, and one CPU thread with all of them.")
     add("--rounds", default=21, type=int, help="The most timings of one loss. The default is 21.")
@@ -140,19 +149,24 @@ def main(arguments: list[str]) -> int:
         raise UserError(f"{flags.out}: holds an earlier benchmark; pass another --out")
     folder = flags.out or fresh_folder("benchmark")
     folder.mkdir(parents=True, exist_ok=True)
+    chosen = [CHOICES[name] for name in flags.contenders]
+    limits = flags.rounds, flags.seconds, flags.slowest
     results = {}
     try:
         machine = measure_machine(device)
         print(outputs.heading(machine), flush=True)
         for task, size in itertools.product(flags.tasks, sizes):
             cases = [Case(task, *size, layout) for layout in flags.layouts]
-            results.update(time_cases(cases, device, flags.rounds, flags.seconds, flags.slowest))
+            results.update(time_cases(cases, chosen, device, *limits))
             print("\n".join(outputs.table(c, results[c], machine) for c in cases), flush=True)
+            outputs.write_tables(folder, results, machine, {})  # A run that is killed keeps these.
     except KernelError as error:
-        raise UserError(f"there is no fused kernel to time: {error}") from error
-    scaling = _scaling(device, flags.rounds) if flags.scaling else {}
-    for name, ratio in scaling.items():
-        print(f"{name}: {ratio:.2f}")
-    written = outputs.write(folder, results, machine, scaling)
+        raise UserError(f"our kernel cannot be timed: {error}") from error
+    if flags.scaling:
+        scaling = _scaling(device, flags.rounds)
+        for name, ratio in scaling.items():
+            print(f"{name}: {ratio:.2f}")
+        outputs.write_tables(folder, results, machine, scaling)
+    written = ["benchmark.md", "benchmark.json", *outputs.write_charts(folder, results, machine)]
     print(f"Wrote {', '.join(written)} to {folder}")
     return 0

@@ -46,11 +46,11 @@ class Stopwatch:
 
 
 class Timing(NamedTuple):
-    """Milliseconds. In a training loop Python runs ahead of the GPU, so the slower one counts."""
+    """Milliseconds for one call."""
 
-    total: float
-    kernels: float | None = None  # on a GPU, unless the work waits for it
-    python: float | None = None
+    total: float  # On a GPU, this is the GPU's own time.
+    host: float | None = None  # On a GPU, this is the time that Python took to queue the work.
+    waits: bool = False  # If the work waits for the GPU, both times include idle stretches.
 
 
 def _flush_cache(device: torch.device) -> None:
@@ -64,20 +64,26 @@ def _hold_the_card() -> None:
         torch.cuda._sleep(HOLD_CYCLES)
 
 
+def _time_on_gpu(work: Callable[[], object], device: torch.device, hold: bool) -> Timing:
+    torch.cuda.synchronize(device)
+    if hold:
+        _hold_the_card()
+    _flush_cache(device)
+    watch = Stopwatch(device, wait=not hold)
+    start = time.perf_counter()
+    work()
+    host = 1e3 * (time.perf_counter() - start)
+    watch.mark()
+    waits = not hold or watch.has_started()
+    return Timing(watch.laps()[0], host, waits)
+
+
 def time_call(work: Callable[[], object], device: torch.device) -> Timing:
     """On a GPU the L2 cache starts cold, and the card is held until every launch is queued."""
     if device.type == "cuda":
-        torch.cuda.synchronize(device)
-        _hold_the_card()
-        _flush_cache(device)
-        watch, start = Stopwatch(device, wait=False), time.perf_counter()
-        work()
-        python = 1e3 * (time.perf_counter() - start)
-        watch.mark()
-        if not watch.has_started():
-            (kernels,) = watch.laps()
-            return Timing(max(kernels, python), kernels, python)
-        _flush_cache(device)
+        timing = _time_on_gpu(work, device, hold=True)
+        # Work that waits for the GPU has waited for our hold too, so it is timed again without.
+        return _time_on_gpu(work, device, hold=False) if timing.waits else timing
     watch = Stopwatch(device)
     work()
     watch.mark()

@@ -5,17 +5,24 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
-import math
 from pathlib import Path
 from typing import Dict, List
 
+from ..support.tables import markdown_table
 from . import plot
-from .contenders import OURS, SAVED_MAPS, UNEDITED
+from .contenders import OURS, SAVED_MAPS, UNEDITED, is_ours
 from .events import open_writer
 from .machine import Machine
 from .timing import Case, Result
 
-FORMAT_VERSION = 2  # the results of format 1 lack kernels_ms and python_ms
+FORMAT_VERSION = 3  # docs/speed.md describes each format.
+# The distinct bytes that our GPU kernels move, by task. scripts/kernel_report.py counts them.
+BYTES_FOR_AN_ELEMENT = {
+    ("value", OURS): 8,
+    ("step", OURS): 12,
+    ("step", UNEDITED): 12,
+    ("step", SAVED_MAPS): 44,
+}
 Cases = Dict[Case, List[Result]]
 
 
@@ -23,13 +30,18 @@ def _medians(results: list[Result]) -> dict[str, float]:
     return {result.name: result.median for result in results if result.median is not None}
 
 
+def _host_times(results: list[Result]) -> dict[str, float]:
+    return {result.name: result.python_ms for result in results if result.python_ms is not None}
+
+
+def _lead_in(times: dict[str, float]) -> tuple[str | None, float | None]:
+    peer = min((name for name in times if not is_ours(name)), key=times.__getitem__, default=None)
+    return peer, times[peer] / times[OURS] if peer else None
+
+
 def lead(results: list[Result]) -> tuple[str | None, float | None]:
     """The fastest peer, and its median over ours."""
-    medians = _medians(results)
-    peer = min(
-        (name for name in medians if OURS not in name), key=medians.__getitem__, default=None
-    )
-    return peer, medians[peer] / medians[OURS] if peer else None
+    return _lead_in(_medians(results))
 
 
 def heading(machine: Machine) -> str:
@@ -39,57 +51,62 @@ def heading(machine: Machine) -> str:
     )
 
 
-def _gpu_table(case: Case, results: list[Result], machine: Machine) -> list[str]:
-    split = [result for result in results if result.kernels_ms is not None]
-    if not split:
-        return []
-    names = {result.name for result in results}
-    # The distinct bytes that ours move for an element; scripts/kernel_report.py counts them.
-    moved = {}
-    if case.task == "value":
-        moved = {OURS: 8}
-    elif SAVED_MAPS in names:
-        moved = {OURS: 12, UNEDITED: 12, SAVED_MAPS: 44}
-    rate_title = f"GB/s, of a peak of {machine.bytes_per_second / 1e9:.0f}"
-    lines = [
-        "\nThe L2 cache is cold. Python runs ahead of the GPU, so the table above shows the "
-        "slower of the two.\n",
-        f"| {'contender':38} | kernels ms | Python ms | {rate_title} |",
-        f"|{'-' * 40}|-----------:|----------:|-----:|",
-    ]
-    for r in split:
-        rate = moved.get(r.name, 0) * case.elements / (r.kernels_ms or math.inf) / 1e6
-        cell = f"{rate:.0f}" if rate else ""
-        lines.append(f"| {r.name:38} | {r.kernels_ms:10.3f} | {r.python_ms:9.3f} | {cell:>4} |")
-    return lines
+def _verdict(results: list[Result], machine: Machine) -> str:
+    peer, ratio = lead(results)
+    if peer is None:
+        return "no peer ran"
+    verdict = f"{ratio:.1f}x the speed of the fastest peer ({peer})"
+    if not machine.is_gpu:
+        return verdict
+    host_peer, host_ratio = _lead_in(_host_times(results))
+    return f"on the GPU, {verdict}, and on the host {host_ratio:.1f}x ({host_peer})"
+
+
+def _cells(case: Case, result: Result, ours: Result, machine: Machine) -> dict[str, str]:
+    """One row of the table, by the columns' titles."""
+    assert result.median and result.quartiles and ours.median
+    digits = 3 if machine.is_gpu else 2
+    clock = "GPU" if machine.is_gpu else "median"
+    cells = {
+        "contender": result.name,
+        f"{clock} ms": f"{result.median:.{digits}f}",
+        "quartiles": "-".join(f"{each:.{digits}f}" for each in result.quartiles),
+        "runs": str(result.samples),
+        f"{clock} / ours": f"{result.median / ours.median:.2f}",
+    }
+    if machine.is_gpu:
+        assert result.python_ms and ours.python_ms
+        moved = BYTES_FOR_AN_ELEMENT.get((case.task, result.name), 0) * case.elements
+        cells["host ms"] = f"{result.python_ms:.3f}"
+        cells["host / ours"] = f"{result.python_ms / ours.python_ms:.2f}"
+        cells["GB/s"] = f"{moved / result.median / 1e6:.0f}" if moved else ""
+    cells["peak MB"] = f"{result.peak_mb:.0f}"
+    return cells
 
 
 def table(case: Case, results: list[Result], machine: Machine) -> str:
-    ours, (peer, ratio) = _medians(results)[OURS], lead(results)
-    verdict = f"{ratio:.1f}x the speed of the fastest peer ({peer})" if peer else "no peer ran"
+    ours = next(result for result in results if result.name == OURS)
+    timed = sorted((each for each in results if each.median), key=lambda each: each.median or 0)
+    floor = machine.floor(case)
     lines = [
-        f"**{case.title}**: {verdict}; {ours / machine.floor(case):.2f}x the machine's floor "
-        f"of {machine.floor(case):.3g} ms\n",
-        f"| {'contender':38} | median ms |         quartiles | runs | time / ours | peak MB |",
-        f"|{'-' * 40}|----------:|------------------:|-----:|------------:|--------:|",
+        f"**{case.title}**: {_verdict(results, machine)}; "
+        f"{_medians(results)[OURS] / floor:.2f}x the machine's floor of {floor:.3g} ms\n",
+        markdown_table([_cells(case, result, ours, machine) for result in timed]),
     ]
-    for r in sorted(results, key=lambda result: result.median or 0):
-        if r.median is not None and r.quartiles is not None:
-            digits = 3 if machine.is_gpu else 2
-            spread = "-".join(f"{each:.{digits}f}" for each in r.quartiles)
-            lines.append(
-                f"| {r.name:38} | {r.median:9.{digits}f} | {spread:>17} | {r.samples:4} | "
-                f"{r.median / ours:11.2f} | {r.peak_mb:7.0f} |"
-            )
-    lines += _gpu_table(case, results, machine)
+    waiting = [result.name for result in timed if machine.is_gpu and result.kernels_ms is None]
+    if waiting:
+        lines.append(
+            f"\nThe GPU had to wait for the host, so its time includes idle stretches: "
+            f"{'; '.join(waiting)}."
+        )
     notes = [f"{result.name} ({result.note})" for result in results if result.note]
     if notes:
         lines.append(f"\nNot timed: {', '.join(notes)}.")
     return "\n".join(lines) + "\n"
 
 
-def write(folder: Path, timings: Cases, machine: Machine, scaling: dict[str, float]) -> list[str]:
-    """Returns what it wrote: the plot and the events only if their packages are there."""
+def write_tables(folder: Path, timings: Cases, machine: Machine, scaling: dict[str, float]) -> None:
+    """Writes benchmark.md and benchmark.json."""
     tables = [table(case, results, machine) for case, results in timings.items()]
     extra = [f"{name}: {value:.2f}\n" for name, value in scaling.items()]
     (folder / "benchmark.md").write_text(
@@ -111,7 +128,11 @@ def write(folder: Path, timings: Cases, machine: Machine, scaling: dict[str, flo
         "scaling": scaling,
     }
     (folder / "benchmark.json").write_text(json.dumps(document, indent=2) + "\n", encoding="utf-8")
-    written = ["benchmark.md", "benchmark.json"]
+
+
+def write_charts(folder: Path, timings: Cases, machine: Machine) -> list[str]:
+    """Returns what it wrote: the plot and the events, if their packages are there."""
+    written = []
     with contextlib.suppress(ImportError, AttributeError):  # no matplotlib, or one before 3.4
         plot.draw(timings, machine, folder / "benchmark.png")
         written.append("benchmark.png")

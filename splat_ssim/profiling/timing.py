@@ -7,20 +7,22 @@ import math
 import statistics
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Optional, Tuple
+from typing import Collection, NamedTuple, Optional, Tuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..backends.request import KernelError
 from ..support.gpus import without_tf32
-from .contenders import COMPILING, OURS, Contender, Score, contenders
+from .contenders import COMPILING, Contender, Score, contenders, is_ours
 from .meters import Timing, peak_megabytes, time_call
 
 # "planar" is CHW. "mixed" is a CHW render with a channels-last target, as in Inria's trainer.
 LAYOUTS = ("planar", "channels-last", "mixed")
 PROBE_ROWS = 256  # At the full width, these are enough to meet the slow path of CHW convolutions.
 SMALLEST = 176  # the side that MS-SSIM's five scales need
+VALUE_TOLERANCE, GRADIENT_TOLERANCE = 1e-5, 2e-4  # for ours, as docs/api.md promises
 Answer = Tuple[Tensor, Optional[Tensor]]  # the value, and the gradient if one is wanted
 
 
@@ -42,7 +44,10 @@ class Case(NamedTuple):
 
 @dataclass
 class Result:
-    """Times are in milliseconds. One that was not timed has a note saying why."""
+    """Times are in milliseconds. One that was not timed has a note saying why.
+
+    On a GPU, the median and the quartiles are the GPU's time, and `python_ms` is the host's.
+    """
 
     name: str
     median: float | None = None
@@ -50,7 +55,7 @@ class Result:
     samples: int = 0
     peak_mb: float | None = None
     note: str = ""
-    kernels_ms: float | None = None  # on a GPU: the kernels alone, and the Python that queues them
+    kernels_ms: float | None = None  # the median again, unless the GPU had to wait for the host
     python_ms: float | None = None
 
 
@@ -88,11 +93,43 @@ def _seconds_for_a_call(score: Score, case: Case, device: torch.device) -> float
     return milliseconds(score, *images(probe, device)) / 1e3 * case.elements / probe.elements
 
 
-def _admit(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: float) -> Result:
-    """A note on why the contender is not to be timed; or none, and then it is warm."""
+def _in_float64(score: Score, x: Tensor, y: Tensor) -> Answer:
+    """A plane at a time, because a whole 4K image would take many gigabytes."""
+    values, gradients = [], []
+    for x_plane, y_plane in zip(x.detach().flatten(0, 1), y.flatten(0, 1)):
+        leaf = x_plane.double().requires_grad_(x.requires_grad)
+        value, gradient = call(score, leaf, y_plane.double())
+        values.append(value)
+        if gradient is not None:
+            gradients.append(gradient)
+    mean = torch.stack(values).mean()
+    if not gradients:
+        return mean, None
+    return mean, torch.stack(gradients).view(x.shape) / len(gradients)
+
+
+def _admit_ours(contender: Contender, case: Case, x: Tensor, y: Tensor, exact: Answer) -> Result:
+    """Raises KernelError if it differs from float64. Otherwise it is warm."""
+    value, gradient = call(contender.run, x, y)
+    wanted, wanted_gradient = exact
+    value_error, gradient_error = float(abs(value - wanted)), 0.0
+    if wanted_gradient is not None:
+        assert gradient is not None
+        gradient_error = float((gradient - wanted_gradient).norm() / wanted_gradient.norm())
+    if not (value_error <= VALUE_TOLERANCE and gradient_error <= GRADIENT_TOLERANCE):
+        raise KernelError(
+            f"in {case.title}, {contender.name!r} differs from float64: the value by "
+            f"{value_error:.2g}, and the gradient by {gradient_error:.2g}. Please report this, "
+            "with the output of `splat-ssim doctor`"
+        )
+    return Result(contender.name, peak_mb=peak_megabytes(partial(call, contender.run, x, y)))
+
+
+def _admit_peer(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: float) -> Result:
+    """A note on why the peer is not to be timed; or none, and then it is warm."""
     answers: list[Answer] = []
     try:
-        if contender.expected and contender.name not in COMPILING and x.device.type == "cpu":
+        if contender.name not in COMPILING and x.device.type == "cpu":
             seconds = _seconds_for_a_call(contender.run, case, x.device)
             if seconds > slowest:
                 note = f"would take about {seconds:.0f} s; raise --slowest"
@@ -101,18 +138,15 @@ def _admit(contender: Contender, case: Case, x: Tensor, y: Tensor, slowest: floa
             call(contender.run, x, y)
         peak = peak_megabytes(lambda: answers.append(call(contender.run, x, y)))
     except Exception as error:  # out of memory, no compiler, a peer's own limits
-        if contender.expected is None:
-            raise
         x.grad = None
         reason = str(error).strip().partition("\n")[0][:80]
         return Result(contender.name, note=f"failed: {type(error).__name__}: {reason}")
     note = ""
-    if contender.expected:
-        ours = call(contender.expected, x, y)
-        if _disagreement(answers[0], ours):
-            # TF32 is no reason to drop a peer: it is checked without, and timed as users run it.
-            with without_tf32():
-                note = _disagreement(call(contender.run, x, y), ours)
+    ours = call(contender.expected, x, y)
+    if _disagreement(answers[0], ours):
+        # TF32 is no reason to drop a peer: it is checked without, and timed as users run it.
+        with without_tf32():
+            note = _disagreement(call(contender.run, x, y), ours)
     return Result(contender.name, peak_mb=None if note else peak, note=note)
 
 
@@ -132,17 +166,17 @@ def _record(result: Result, timings: list[Timing]) -> None:
     totals = sorted(timing.total for timing in timings)
     result.median, result.samples = statistics.median(totals), len(totals)
     result.quartiles = totals[len(totals) // 4], totals[-1 - len(totals) // 4]
-    kernels = [timing.kernels for timing in timings if timing.kernels is not None]
-    python = [timing.python for timing in timings if timing.python is not None]
-    if kernels:
-        result.kernels_ms = statistics.median(kernels)
-        result.python_ms = statistics.median(python)
+    host_times = [timing.host for timing in timings if timing.host is not None]
+    if host_times:
+        result.python_ms = statistics.median(host_times)
+        waits = 2 * sum(timing.waits for timing in timings) >= len(timings)
+        result.kernels_ms = None if waits else result.median
 
 
 def _for_layout(results: dict[tuple[str, str], Result], layout: str) -> list[Result]:
     """With each peer on its best layout too, where that is another."""
     chosen = [result for (_, where), result in results.items() if where == layout]
-    for name in [result.name for result in chosen if OURS not in result.name]:
+    for name in [result.name for result in chosen if not is_ours(result.name)]:
         medians = {where: results[name, where].median or math.inf for where in LAYOUTS}
         best = min(medians, key=medians.__getitem__)
         if medians[best] < medians[layout]:
@@ -151,21 +185,34 @@ def _for_layout(results: dict[tuple[str, str], Result], layout: str) -> list[Res
 
 
 def time_cases(
-    cases: list[Case], device: torch.device, rounds: int, seconds: float, slowest: float
+    cases: list[Case],
+    chosen: Collection[str],
+    device: torch.device,
+    rounds: int,
+    seconds: float,
+    slowest: float,
 ) -> dict[Case, list[Result]]:
-    """Cases that differ in layout alone, all in one run.
+    """Times the chosen contenders on cases that differ in layout alone, all in one run.
 
     Each contender gets about `seconds`: every round if quick, evenly spaced ones if not.
     """
     inputs = {layout: images(cases[0]._replace(layout=layout), device) for layout in LAYOUTS}
-    entrants, absent = contenders(cases[0].task, inputs["planar"][0])
+    entrants, absent = contenders(cases[0].task, inputs["planar"][0], chosen)
+    exact_answers: dict[Score, Answer] = {}  # Every layout has the same pixels.
     results, work = {}, {}
     for each, layout in itertools.product(entrants, LAYOUTS):
         case, key = cases[0]._replace(layout=layout), (each.name, layout)
-        if case in cases or each.expected:
-            results[key] = _admit(each, case, *inputs[layout], slowest)
-            if not results[key].note:
-                work[key] = partial(call, each.run, *inputs[layout])
+        x, y = inputs[layout]
+        if not is_ours(each.name):
+            results[key] = _admit_peer(each, case, x, y, slowest)
+        elif case in cases:
+            if each.expected not in exact_answers:
+                exact_answers[each.expected] = _in_float64(each.expected, x, y)
+            results[key] = _admit_ours(each, case, x, y, exact_answers[each.expected])
+        if key in results and not results[key].note:
+            work[key] = partial(call, each.run, x, y)
+    exact_answers.clear()
+
     timings: dict[tuple[str, str], list[Timing]] = {key: [] for key in work}
     for turn in range(rounds):
         allowed_so_far = 1e3 * seconds * turn / rounds

@@ -9,13 +9,18 @@ import pytest
 import torch
 from PIL import Image
 
-from devtools.host import HostGpu
 from splat_ssim import _torch_versions, ssim
+from splat_ssim.backends.cuda.one_pass import OnePassPlan
+from splat_ssim.backends.cuda.saved_maps import SavedMapsPlan
 from splat_ssim.cli import main
 from splat_ssim.compat import fused_ssim as compat_fused_ssim
-from splat_ssim.profiling import contenders, meters, outputs, plot, timing
+from splat_ssim.profiling import benchmark, contenders, meters, outputs, plot, timing
 from splat_ssim.profiling.machine import Machine
+from tests.conftest import shared_host_gpu
 from tests.marks import slow
+
+EVERYONE = list(contenders.CHOICES.values())
+CPU = torch.device("cpu")
 
 
 def test_benchmark_leaves_out_slow_peers_without_running_them_whole(monkeypatch):
@@ -28,7 +33,7 @@ def test_benchmark_leaves_out_slow_peers_without_running_them_whole(monkeypatch)
     entrants = [contenders.Contender("slow", peer, ssim)]
     monkeypatch.setattr(timing, "contenders", lambda *_: (entrants, {}))
     case = timing.Case("value", 1, 200, 600, "planar")
-    (result,) = timing.time_cases([case], torch.device("cpu"), 1, 0, 0)[case]
+    (result,) = timing.time_cases([case], EVERYONE, CPU, 1, 0, 0)[case]
     assert "--slowest" in result.note and result.median is None
     assert sizes and (600, 200) not in sizes
 
@@ -43,9 +48,8 @@ def test_benchmark_checks_before_it_times(tmp_path, monkeypatch, capsys, frame_a
     }
     absent = {"absent": contenders.Peer("no_such_module", "same", None)}
     monkeypatch.setattr(contenders, "_peers", lambda *a: {**peers(*a), **wrong, **absent})
-    monkeypatch.setattr(
-        _torch_versions, "compile_anew", lambda function: function
-    )  # tens of seconds
+    monkeypatch.setattr(benchmark, "CHOICES", {name: name for name in [*EVERYONE, *wrong, *absent]})
+    monkeypatch.setattr(_torch_versions, "compile_anew", lambda function: function)  # It is slow.
     options = (
         "--device cpu --sizes 176x180 --layouts channels-last --tasks step --rounds 2 --slowest 99"
     )
@@ -108,42 +112,74 @@ class Card:
 def test_on_a_gpu_the_cache_is_flushed_and_kernels_are_timed_apart_from_python(monkeypatch):
     card, cuda = Card(monkeypatch), torch.device("cuda", 0)
     timing = meters.time_call(lambda: card.calls.append("work") or time.sleep(0.003), cuda)
-    assert card.calls == ["flush", "work"] and timing.kernels == pytest.approx(0.002)
-    assert timing.total == timing.python >= 3
-    waiting = meters.time_call(card.synchronize, cuda)  # its Python would hold our own delay
-    assert waiting == (pytest.approx(0.002), None, None)
+    assert card.calls == ["flush", "work"] and timing.total == pytest.approx(0.002)
+    assert timing.host >= 3 and not timing.waits
+
+    held = []
+    waiting = meters.time_call(lambda: held.append(card.is_held) or card.synchronize(), cuda)
+    assert waiting.waits and held == [True, False]  # Only the second call's time is its own.
 
 
-@pytest.mark.slow
-def test_the_gpus_tables_have_both_kernels_and_their_bandwidth(monkeypatch, tmp_path):
-    Card(monkeypatch)
-    on_the_card = lambda work, _: meters.time_call(work, torch.device("cuda", 0))  # noqa: E731
-    monkeypatch.setattr(timing, "time_call", on_the_card)
-    monkeypatch.setattr(_torch_versions, "compile_anew", lambda function: function)
-    monkeypatch.setattr(contenders, "_peers", lambda *_: {})
+def test_the_gpus_table_has_the_gpus_time_and_the_hosts_side_by_side(monkeypatch):
+    times = iter([(0.002, 0.1, False), (0.004, 0.1, False), *[(0.01, 0.05, True)] * 3])
+    monkeypatch.setattr(timing, "time_call", lambda *_: meters.Timing(*next(times)))
     monkeypatch.setattr(timing, "_seconds_for_a_call", lambda *_: 0)
     case, machine = timing.Case("step", 1, 50, 40, "planar"), Machine("a card", 4e13, 9e11, True)
-    with HostGpu().active() as gpu:
-        results = timing.time_cases([case], torch.device("cpu"), 1, 0, 9)
+    with shared_host_gpu().active() as gpu:
+        gpu.take_launches()
+        results = timing.time_cases([case], ["dense conv"], CPU, 1, 0, 9)[case]
         assert {b"ssim_one_pass", b"ssim_backward"} <= {each.name for each in gpu.take_launches()}
-    outputs.write(tmp_path, results, machine, {})
-    text = (tmp_path / "benchmark.md").read_text()
-    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines()]
-    rates = {row[0]: row[3] for row in rows if len(row) == 4}  # 6,000 elements in 2 µs
-    assert rates["splat_ssim"] == "36" and rates["splat_ssim, saved maps"] == "132"
-    assert "peak of 900" in text and rates["dense conv"] == ""
+
+    text = outputs.table(case, results, machine)
+    titles, _, *rows = (
+        [cell.strip() for cell in line.split("|")[1:-1]]
+        for line in text.splitlines()
+        if "|" in line
+    )
+    wanted = [titles.index(each) for each in ("GPU / ours", "host / ours", "GB/s")]
+    assert {row[0]: [row[index] for index in wanted] for row in rows} == {
+        "splat_ssim": ["1.00", "1.00", "36"],  # 6,000 elements in 2 µs
+        "splat_ssim, saved maps": ["2.00", "1.00", "66"],
+        "dense conv": ["5.00", "0.50", ""],
+    }
+    assert "on the GPU, 5.0x" in text and "on the host 0.5x" in text
+    assert "idle stretches: dense conv." in text
+
+
+@pytest.mark.parametrize(
+    "plan, method", [(OnePassPlan, "finish"), (SavedMapsPlan, "backward")], ids=["one", "saved"]
+)
+def test_a_kernel_that_is_wrong_only_at_the_larger_size_ends_the_run(
+    monkeypatch, tmp_path, capsys, plan, method
+):
+    right = getattr(plan, method)
+
+    def wrong_if_tall(self, *arguments, **keywords):
+        return right(self, *arguments, **keywords) * (1.01 if self.shape[2] > 40 else 1)
+
+    monkeypatch.setattr(plan, method, wrong_if_tall)
+    monkeypatch.setattr(benchmark, "measure_machine", lambda _: Machine("host", 1e9, 1e9, False))
+    monkeypatch.setattr(benchmark, "SMALLEST", 11)
+    options = "--device cpu --tasks step --sizes 20x20 20x50 --layouts planar --rounds 1"
+    with shared_host_gpu().active():
+        assert main(["benchmark", *options.split(), "--contenders", "--out", str(tmp_path)]) == 1
+    said = capsys.readouterr().err
+    assert "20x50" in said and "differs from float64" in said
+    assert ("saved maps" in said) == (plan is SavedMapsPlan)
+    (kept,) = json.loads((tmp_path / "benchmark.json").read_text())["cases"]
+    assert kept["height"] == 20 and len(kept["results"]) == 2
 
 
 def test_a_peer_is_also_shown_on_the_layout_that_suits_it(monkeypatch):
     def time_call(work, device):
         return meters.Timing(1.0 if work.args[1].is_contiguous() else 5.0)
 
-    entrants = [contenders.Contender("splat_ssim", ssim), contenders.Contender("peer", ssim, ssim)]
+    entrants = [contenders.Contender(name, ssim, ssim) for name in ("splat_ssim", "peer")]
     monkeypatch.setattr(timing, "contenders", lambda *_: (entrants, {}))
     monkeypatch.setattr(timing, "time_call", time_call)
     monkeypatch.setattr(timing, "_seconds_for_a_call", lambda *_: 0)
     case = timing.Case("value", 1, 20, 20, "channels-last")
-    results = timing.time_cases([case], torch.device("cpu"), 1, 0, 9)[case]
+    results = timing.time_cases([case], EVERYONE, CPU, 1, 0, 9)[case]
     assert outputs.lead(results) == ("peer, planar", 0.2)
 
 
@@ -152,14 +188,13 @@ def test_fastforks_function_takes_part_on_a_gpu_if_it_is_installed(monkeypatch, 
     on_a_gpu = contenders._peers(torch.device("cuda"), "step")
     name = "fastforks fused_l1_ssim"
     monkeypatch.setattr(contenders, "_peers", lambda *_: {name: on_a_gpu[name]})
-    monkeypatch.setattr(_torch_versions, "compile_anew", lambda function: function)
     monkeypatch.setitem(sys.modules, "fused_ssim", compat_fused_ssim if is_the_fork else sys)
     case = timing.Case("step", 1, 30, 20, "mixed")
     x, y = timing.images(case, torch.device("cpu"))
     assert x.is_contiguous() and y.stride(1) == 1
-    found, absent = contenders.contenders("step", x)
+    found, absent = contenders.contenders("step", x, [name])
     if is_the_fork:
-        assert found[-1].name == name and not timing._admit(found[-1], case, x, y, 99).note
+        assert found[-1].name == name and not timing._admit_peer(found[-1], case, x, y, 99).note
     else:
         assert absent[name] == "not in the installed fused_ssim"
 
@@ -190,7 +225,7 @@ def test_a_peer_that_only_tf32_puts_off_is_timed_and_timed_with_it():
 
     case = timing.Case("value", 1, 20, 20, "planar")
     images = timing.images(case, torch.device("cpu"))
-    result = timing._admit(contenders.Contender("peer", peer, ssim), case, *images, slowest=99)
+    result = timing._admit_peer(contenders.Contender("peer", peer, ssim), case, *images, slowest=99)
     assert not result.note and with_tf32[-2:] == [True, False] and torch.backends.cudnn.allow_tf32
 
 
