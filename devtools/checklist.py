@@ -8,15 +8,16 @@ from __future__ import annotations
 import os
 import re
 import shlex
-import signal
 import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Mapping, NamedTuple, Sequence
+from typing import IO, Mapping, NamedTuple, Sequence
 
-PASSED, FAILED, SKIPPED = "passed", "FAILED", "skipped"
-MOST_LINES = 120  # A longer output loses its middle, so that the report fits into an issue.
+PASSED, FAILED, SKIPPED, UNFINISHED = "passed", "FAILED", "skipped", "UNFINISHED"
+REPORT, LOG = "report.md", "log.txt"
+SUPERVISOR = Path(__file__).with_name("supervisor.py")
+MOST_LINES = 240  # A longer output loses its middle, so that the report fits into an issue.
 MOST_COLUMNS = 300
 
 
@@ -28,20 +29,11 @@ class Outcome(NamedTuple):
     output: str = ""
 
 
-def _stop(process: subprocess.Popen[bytes]) -> None:
-    """Stops the command, with the workers and the compilers that it has started."""
-    if sys.platform == "win32":
-        process.kill()
-    else:
-        os.killpg(process.pid, signal.SIGKILL)
-    process.wait()
-
-
 def _shortened(output: str) -> str:
     lines = [line[:MOST_COLUMNS] for line in output.strip().splitlines()]
     if len(lines) > MOST_LINES:
         kept = MOST_LINES // 2
-        lines[kept:-kept] = [f"[{len(lines) - MOST_LINES} more lines are in the step's log file]"]
+        lines[kept:-kept] = [f"[{len(lines) - MOST_LINES} more lines are in {LOG}]"]
     return "\n".join(lines)
 
 
@@ -53,13 +45,16 @@ def _fenced(text: str) -> str:
 
 
 class Checklist:
-    """The report is written anew after each step, so an interrupted run leaves one too."""
+    """The report is written anew before and after each command, and the log as output comes.
+
+    So a job that is killed leaves all that it had.
+    """
 
     def __init__(self, title: str, folder: Path, working_folder: Path) -> None:
-        self.path = folder / "report.md"
+        self.path = folder / REPORT
         self.outcomes: list[Outcome] = []
         self._title = title
-        self._folder = folder
+        self._log = folder / LOG
         self._working_folder = working_folder
 
     def run(
@@ -72,13 +67,21 @@ class Checklist:
         """Returns whether the command succeeded within its time. A failure raises no error."""
         print(f"{title} ...", flush=True)
         words = [str(word) for word in command]
-        log = self._folder / f"step-{len(self.outcomes) + 1}.log"
+        prompt = f"$ {' '.join(map(shlex.quote, words))}"
+        self.outcomes.append(Outcome(title, UNFINISHED, f"its output so far is in {LOG}"))
+        self._write_report()
+
         start = time.monotonic()
-        failure = self._execute(words, log, minutes, variables or {})
+        with self._log.open("ab") as log:
+            log.write(f"\n## {title}\n{prompt}\n".encode(errors="replace"))
+            log.flush()
+            offset = log.tell()
+            failure = self._execute(words, log, minutes, variables or {})
         seconds = time.monotonic() - start
 
-        output = _shortened(log.read_text(encoding="utf-8", errors="replace"))
-        transcript = f"$ {' '.join(map(shlex.quote, words))}\n{output}"
+        output = self._log.read_bytes()[offset:].decode("utf-8", errors="replace")
+        transcript = f"{prompt}\n{_shortened(output)}"
+        self.outcomes.pop()
         self._add(Outcome(title, FAILED if failure else PASSED, failure, seconds, transcript))
         return not failure
 
@@ -87,37 +90,33 @@ class Checklist:
         self._add(Outcome(title, SKIPPED, reason))
 
     def _execute(
-        self, command: list[str], log: Path, minutes: float, variables: Mapping[str, str]
+        self, command: list[str], log: IO[bytes], minutes: float, variables: Mapping[str, str]
     ) -> str:
         """Returns why the command failed, or '' if it did not."""
         environment = {**os.environ, "PYTHONIOENCODING": "utf-8", "PYTHONUNBUFFERED": "1"}
-        with log.open("wb") as file:
+        # Leaving this block closes the supervisor's input, and waits until it has stopped all.
+        with subprocess.Popen(
+            [sys.executable, str(SUPERVISOR), *command],
+            cwd=self._working_folder,
+            env={**environment, **variables},
+            stdin=subprocess.PIPE,
+            stdout=log,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,  # It must outlive a signal to our group, to do its work.
+        ) as supervisor:
             try:
-                process = subprocess.Popen(
-                    command,
-                    cwd=self._working_folder,
-                    env={**environment, **variables},
-                    stdin=subprocess.DEVNULL,
-                    stdout=file,
-                    stderr=subprocess.STDOUT,
-                    start_new_session=True,
-                )
-            except OSError as error:
-                return f"it did not start: {error.strerror}"
-        try:
-            exit_code = process.wait(60 * minutes)
-        except subprocess.TimeoutExpired:
-            _stop(process)
-            return f"it was stopped after {minutes:g} minutes"
-        except KeyboardInterrupt:  # In its own session, the command has not received the Ctrl-C.
-            _stop(process)
-            raise
+                exit_code = supervisor.wait(60 * minutes)
+            except subprocess.TimeoutExpired:
+                return f"it was stopped after {minutes:g} minutes"
         return f"its exit code was {exit_code}" if exit_code else ""
 
     def _add(self, outcome: Outcome) -> None:
         self.outcomes.append(outcome)
         print("  " + ": ".join(filter(None, [outcome.result, outcome.remark])), flush=True)
-        self.path.write_text(self._markdown(), encoding="utf-8")
+        self._write_report()
+
+    def _write_report(self) -> None:
+        self.path.write_text(self._markdown(), encoding="utf-8", errors="replace")
 
     def _markdown(self) -> str:
         lines = [

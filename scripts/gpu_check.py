@@ -1,124 +1,227 @@
 """Tests and times the kernels on this machine's GPU, and writes one Markdown report.
 
-It installs into an environment of its own, under build/. That environment uses the torch of the
-Python that you run this with, and changes none of your packages.
+It uses the torch of the Python that you run it with. What that Python lacks is installed into a
+temporary environment, so none of your packages change. docs/gpu.md describes the steps.
 """
 
 from __future__ import annotations
 
 import argparse
-import importlib.util
 import os
 import shutil
-import site
-import subprocess
 import sys
+import tempfile
 import time
-import venv
 from pathlib import Path
+from typing import Callable, NamedTuple
 
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT))
-from devtools import TEST_TOOLS
-from devtools.checklist import FAILED, Checklist
+from devtools import TEST_TOOLS, wheels
+from devtools.checklist import FAILED, REPORT, Checklist
 
-TORCH = "torch==2.13.0"  # This is installed only if the user has no torch.
 FIND_GPU = "import torch; print(torch.__version__); print(torch.cuda.get_device_name())"
-NO_GPU = "torch finds no GPU"
+SIZES = ("800x800", "1297x840", "1920x1080", "3840x2160")
+CONTENDERS = ("conv", "separable", "pytorch-msssim", "fused-ssim", "fastforks")
+# torch.compile's captured logs would push the tracebacks out of the report.
+PYTEST = ("-m", "pytest", "-q", "--tb=short", "--show-capture=no", "-p", "no:cacheprovider")
+FULL_SIZE_TESTS = "tests/backends/cuda/test_full_size.py"
+LARGE_CASE = "test_against_float64 and 1920x1080 and bright and mixed"
+# The [train] extra, without what only deep TIFFs and the benchmark's plot need.
+TRAINER_NEEDS = (
+    "gsplat>=1.5.3",
+    "imageio>=2.33",
+    "numpy",
+    "opencv-python-headless>=4.8",
+    "packaging",
+    "pillow>=10.1",
+    "plyfile",
+    "scipy",
+    "tensorboard",
+    "tifffile",
+    "tqdm",
+    "tyro>=0.9",
+)
+PEERS_NEED = ("setuptools", "wheel", "ninja")
 
 
-def make_environment() -> Path:
-    """Makes a virtual environment that also sees this Python's packages, and returns its Python."""
-    folder = ROOT / "build" / "gpu-check-venv"
-    lacks_pip = importlib.util.find_spec("pip") is None
-    # Debian's Python may be unable to put pip into a new environment, so the outer pip serves.
-    venv.create(folder, clear=True, symlinks=os.name != "nt", with_pip=lacks_pip)
-    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+class Job(NamedTuple):
+    """What every step is given."""
 
-    ask = "import sysconfig; print(sysconfig.get_path('purelib'))"
-    packages = Path(subprocess.check_output([python, "-c", ask], text=True).strip())
-    site_folders = [site.getusersitepackages(), *site.getsitepackages()]
-    lines = [
-        f"import site; site.addsitedir({each!a})\n" for each in site_folders if each in sys.path
-    ]
-    (packages / "outer_packages.pth").write_text("".join(lines))
-    # torch looks for ninja on the PATH when it builds an extension.
-    os.environ["PATH"] = os.pathsep.join([str(python.parent), os.environ.get("PATH", "")])
-    return python
+    checklist: Checklist
+    python: Path
+    flags: argparse.Namespace
 
 
-def install(checklist: Checklist, python: Path) -> None:
-    pip = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
-    if subprocess.run([python, "-m", "pip", "show", "torch"], capture_output=True).returncode:
-        checklist.run("Install torch", [*pip, TORCH], minutes=30)
-    checklist.run("Install splat_ssim", [*pip, "--editable", ".[train]", *TEST_TOOLS], minutes=20)
-
-
-def find_sanitizer() -> str | None:
+def find_cuda_tool(name: str) -> str | None:
     toolkit = Path(os.environ.get("CUDA_HOME", "/usr/local/cuda"), "bin")
-    return shutil.which("compute-sanitizer") or shutil.which("compute-sanitizer", path=str(toolkit))
+    return shutil.which(name) or shutil.which(name, path=str(toolkit))
 
 
-def sanitize(checklist: Checklist, python: Path) -> None:
-    """`doctor` launches both sets of kernels, in both layouts, with and without a mask."""
-    sanitizer = find_sanitizer()
+def doctor(job: Job) -> None:
+    job.checklist.run("doctor", [job.python, "-m", "splat_ssim", "doctor", "--gpu"], minutes=10)
+
+
+def tests(job: Job) -> None:
+    workers = ["--numprocesses=auto", "--maxprocesses=8", "--dist=worksteal"]
+    command = [job.python, *PYTEST, *workers, "-m", "gpu", "--ignore", FULL_SIZE_TESTS]
+    job.checklist.run("GPU tests", command, minutes=30, variables={"OMP_NUM_THREADS": "2"})
+
+
+def full_size(job: Job) -> None:
+    command = [job.python, *PYTEST, "-m", "gpu", FULL_SIZE_TESTS]
+    job.checklist.run("Full-size tests", command, minutes=30)
+
+
+def sanitize(job: Job) -> None:
+    """`doctor` launches both sets of kernels by name, and so does the large case."""
+    sanitizer = find_cuda_tool("compute-sanitizer")
     if sanitizer is None:
-        checklist.skip("compute-sanitizer", "it is not installed")
+        job.checklist.skip("compute-sanitizer", "it is not installed")
         return
+    programs = {
+        "doctor": ["-m", "splat_ssim", "doctor", "--gpu"],
+        "1080p": [*PYTEST, "-m", "gpu", FULL_SIZE_TESTS, "-k", LARGE_CASE],
+    }
+    # torch's allocator would hide an access that goes beyond a tensor.
+    without_caching = {"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"}
     for tool in ("memcheck", "racecheck"):
         options = ["--tool", tool, "--error-exitcode", "1", "--report-api-errors", "no"]
-        command = [sanitizer, *options, python, "-m", "splat_ssim", "doctor"]
-        # torch's allocator would hide an access that goes beyond a tensor.
-        without_caching = {"PYTORCH_NO_CUDA_MEMORY_CACHING": "1"}
-        checklist.run(f"compute-sanitizer, {tool}", command, minutes=10, variables=without_caching)
+        for name, arguments in programs.items():
+            command = [sanitizer, *options, job.python, *arguments]
+            job.checklist.run(f"{tool} of {name}", command, minutes=10, variables=without_caching)
 
 
-def check_on_gpu(checklist: Checklist, python: Path, peers: list[str], folder: Path) -> None:
-    """Each command names the GPU, so that a CPU's result cannot pass for a GPU's."""
-    pytest = [python, "-m", "pytest", "--numprocesses=auto", "--maxprocesses=4"]
-    # torch.compile's captured logs would push the tracebacks out of the report.
-    pytest += ["-q", "--tb=short", "--show-capture=no"]
-    # The last step trains, so the test that does the same is left out.
-    checklist.run("GPU tests", [*pytest, "-m", "gpu", "-k", "not short_training"], minutes=30)
-    sanitize(checklist, python)
-
-    for number, peer in enumerate(peers, start=1):
-        pip = [python, "-m", "pip", "install", "--no-build-isolation", "--no-deps"]
-        checklist.run(f"Install peer {number}", [*pip, peer], minutes=15)
-    splat_ssim = [python, "-m", "splat_ssim"]
-    cases = ["--tasks", "step", "--sizes", "1920x1080"]
-    benchmark = [*splat_ssim, "benchmark", "--device", "cuda", *cases]
-    checklist.run("Benchmark", [*benchmark, "--out", folder / "benchmark"], minutes=15)
-
-    # At its first use gsplat compiles its renderer, which takes most of this step's time.
-    train = [*splat_ssim, "train", "--device", "cuda", "--ssim", "fused", "--steps", "500"]
-    checklist.run("Training", [*train, "--out", folder / "training"], minutes=40)
+def benchmark(job: Job) -> None:
+    pip = wheels.install_command(job.python, job.flags.wheels)
+    for number, peer in enumerate(job.flags.peers, start=1):
+        command = [*pip, "--no-build-isolation", "--no-deps", peer]
+        job.checklist.run(f"Install peer {number}", command, minutes=15)
+    command = [job.python, "-m", "splat_ssim", "benchmark", "--device", "cuda", "--tasks", "step"]
+    command += ["--sizes", *SIZES, "--contenders", *job.flags.contenders]
+    job.checklist.run("Benchmark", [*command, "--out", job.flags.out / "benchmark"], minutes=30)
 
 
-def main() -> int:
+def training(job: Job) -> None:
+    """At its first use gsplat compiles its renderer, which takes most of this step's time."""
+    command = [job.python, "-m", "devtools.training_check", job.flags.out / "training.json"]
+    job.checklist.run("Training", command, minutes=40)
+
+
+def tuning(job: Job) -> None:
+    command = [job.python, "-m", "devtools.tile_sweep", job.flags.out / "tiles.csv", *SIZES]
+    job.checklist.run("Tile sweep", command, minutes=20)
+    ncu = find_cuda_tool("ncu")
+    if ncu is None:
+        job.checklist.skip("Hardware counters", "ncu is not installed")
+        return
+    command = [job.python, "-m", "devtools.hardware_counters", ncu]
+    job.checklist.run("Hardware counters", command, minutes=10)
+
+
+class Step(NamedTuple):
+    run: Callable[[Job], None]
+    needs: tuple[str, ...] = ()  # These are packages, beyond torch.
+
+
+STEPS = {
+    "doctor": Step(doctor),
+    "tests": Step(tests, TEST_TOOLS),
+    "full-size": Step(full_size, ("pytest",)),
+    "sanitizer": Step(sanitize, ("pytest",)),
+    "benchmark": Step(benchmark),
+    "training": Step(training, TRAINER_NEEDS),
+    "tuning": Step(tuning),
+}
+
+
+def requirements(flags: argparse.Namespace) -> list[str]:
+    needs = {package for name in flags.steps for package in STEPS[name].needs}
+    return sorted(needs.union(PEERS_NEED if flags.peers else ()))
+
+
+def run_steps(job: Job) -> None:
+    checklist, flags = job.checklist, job.flags
+    if (ROOT / ".git").exists() and shutil.which("git"):
+        checklist.run("Commit", ["git", "describe", "--always", "--dirty"], minutes=1)
+    packages = [*wheels.torch_if_missing(), *requirements(flags)]
+    if packages:
+        pip = wheels.install_command(job.python, flags.wheels)
+        checklist.run("Install what is missing", [*pip, *packages], minutes=30)
+
+    # Without this, pytest would skip every test and report success.
+    has_gpu = checklist.run("Find a GPU", [job.python, "-c", FIND_GPU], minutes=2)
+    for name in flags.steps:
+        if has_gpu or name == "doctor":  # doctor says why there is none.
+            STEPS[name].run(job)
+        else:
+            checklist.skip(name, "torch finds no GPU")
+
+
+def absolute(path: str) -> Path:
+    return Path(path).absolute()
+
+
+def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser("gpu_check.sh", description=__doc__)
     parser.add_argument(
         "peers",
         metavar="PEER",
         nargs="*",
-        help="another SSIM to install and to time, such as your clone of fused-ssim. "
-        "It may be a folder, or anything else that pip takes",
+        type=lambda peer: os.path.abspath(peer) if os.path.exists(peer) else peer,
+        help="Another SSIM to install and to time, such as your clone of fused-ssim. It may be a "
+        "folder, or anything else that pip takes. Name it before the flags.",
     )
-    given = parser.parse_args().peers
-    peers = [os.path.abspath(peer) if os.path.exists(peer) else peer for peer in given]
+    parser.add_argument(
+        "--steps",
+        metavar="STEP",
+        nargs="+",
+        choices=STEPS,
+        default=[name for name in STEPS if name != "tuning"],
+        help=f"Any of {', '.join(STEPS)}. The default is all but tuning.",
+    )
+    parser.add_argument(
+        "--contenders",
+        metavar="NAME",
+        nargs="+",
+        default=CONTENDERS,
+        help=f"As for `splat-ssim benchmark`. The default is {' '.join(CONTENDERS)}.",
+    )
+    parser.add_argument(
+        "--out",
+        type=absolute,
+        default=ROOT / "results" / time.strftime("gpu-check-%Y%m%d-%H%M%S"),
+        help="The folder for the results. The default is a new one under results/.",
+    )
+    parser.add_argument(
+        "--wheels", type=absolute, help="Install from this folder, and ask no package index."
+    )
+    parser.add_argument(
+        "--download",
+        metavar="WHEELS",
+        type=absolute,
+        help="Run no step, but fill this folder for --wheels.",
+    )
+    flags = parser.parse_args()
+    if (flags.out / REPORT).exists():
+        parser.error(f"{flags.out} holds an earlier report; pass another --out")
+    if flags.wheels and not flags.wheels.is_dir():
+        parser.error(f"{flags.wheels} is not a folder; fill it with --download")
+    return flags
 
-    folder = ROOT / "results" / time.strftime("gpu-check-%Y%m%d-%H%M%S")
-    folder.mkdir(parents=True)
-    checklist = Checklist("splat_ssim on a GPU", folder, working_folder=ROOT)
-    checklist.run("Commit", ["git", "describe", "--always", "--dirty"], minutes=1)
-    python = make_environment()
-    install(checklist, python)
-    checklist.run("doctor", [python, "-m", "splat_ssim", "doctor"], minutes=10)
-    if checklist.run("Find a GPU", [python, "-c", FIND_GPU], minutes=2):
-        check_on_gpu(checklist, python, peers, folder)
-    else:
-        for title in ("GPU tests", "compute-sanitizer", "Benchmark", "Training"):
-            checklist.skip(title, NO_GPU)
+
+def main() -> int:
+    flags = parse_flags()
+    if flags.download:
+        return wheels.download(requirements(flags), flags.download)
+
+    # torch then builds gsplat and the peers for this card's architecture alone.
+    os.environ.pop("TORCH_CUDA_ARCH_LIST", None)
+    os.environ.setdefault("MAX_JOBS", str(min(16, os.cpu_count() or 1)))
+    flags.out.mkdir(parents=True, exist_ok=True)
+    checklist = Checklist("splat_ssim on a GPU", flags.out, working_folder=ROOT)
+    with tempfile.TemporaryDirectory(prefix="splat-ssim-gpu-check-") as folder:
+        run_steps(Job(checklist, wheels.make_environment(Path(folder)), flags))
 
     print(f"\nThe report is ready to paste: {checklist.path}")
     return int(any(outcome.result == FAILED for outcome in checklist.outcomes))

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# usage: gpu_check.sh [PEER...]
+# usage: gpu_check.sh [PEER...] [--steps STEP...] [--out DIR] [--wheels DIR]
 # Tests and times the kernels on this machine's GPU, and writes one report. `--help` says more.
 set -euo pipefail
 root="$(cd "$(dirname "$0")/.." && pwd)"

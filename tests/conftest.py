@@ -1,5 +1,6 @@
 import functools
 import os
+import re
 
 import pytest
 import torch
@@ -12,14 +13,13 @@ from splat_ssim.backends.request import Request
 # The swap contains its own errors, unless this is set. The tests' subprocesses inherit it.
 os.environ["SPLAT_SSIM_RAISE_ERRORS"] = "1"
 
-# These import the [train] extra, and none of them runs on a GPU.
-NEED_THE_EXTRA = ("training", "test_score.py", "test_score_results.py", "test_imagefile.py")
-
 
 def pytest_ignore_collect(collection_path, config):
-    if config.option.markexpr == "gpu" and collection_path.name in NEED_THE_EXTRA:
-        return True
-    return None
+    """`-m gpu` imports only the files that have such tests, and so needs only their packages."""
+    if config.option.markexpr != "gpu" or not collection_path.match("test_*.py"):
+        return None
+    source = collection_path.read_text(encoding="utf-8")
+    return None if re.search(r"mark\.gpu|def test_\w+\([^)]*\bdevice\b", source) else True
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -4,7 +4,6 @@ import functools
 from types import SimpleNamespace
 
 import pytest
-import skimage.data
 import torch
 import torch.nn.functional as F
 
@@ -13,6 +12,8 @@ from splat_ssim._torch_versions import VERSION
 
 @functools.lru_cache(maxsize=None)
 def _astronaut():
+    import skimage.data  # The full-size tests run without this package.
+
     return torch.from_numpy(skimage.data.astronaut()).permute(2, 0, 1)[None] / 255
 
 

@@ -50,16 +50,21 @@ def possible_heights(variant: Variant) -> list[int]:
     return [height for height in heights if height >= MIN_HEIGHT]
 
 
-@functools.lru_cache(maxsize=4096)
-def tile_height(variant: Variant, strips: int, height: int, sms: int) -> int:
-    """For an image that is cut into this many strips, over all its planes."""
+def useful_heights(variant: Variant, height: int) -> list[int]:
+    """For each number of bands that an image can be cut into, the lowest tile that gives it."""
     lowest_for_bands: dict[int, int] = {}
     for candidate in possible_heights(variant):
         lowest_for_bands.setdefault(math.ceil(height / candidate), candidate)
+    return list(lowest_for_bands.values())
+
+
+@functools.lru_cache(maxsize=4096)
+def tile_height(variant: Variant, strips: int, height: int, sms: int) -> int:
+    """For an image that is cut into this many strips, over all its planes."""
     blocks_in_a_wave = sms * resident_blocks(tile_for(variant).threads)
     times = {}
-    for bands, candidate in lowest_for_bands.items():
-        blocks = strips * bands
+    for candidate in useful_heights(variant, height):
+        blocks = strips * math.ceil(height / candidate)
         times[candidate] = time_of_waves(variant, blocks, candidate, sms)
         if blocks > blocks_in_a_wave:
             times[candidate] *= RISK_OF_LATER_WAVES
