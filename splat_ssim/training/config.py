@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 import tyro
 
 from .._options import Kernel
+from .._resources import resource
 from ..support.errors import UserError
 
 # What a resumed run must share with the run that it continues.
@@ -78,6 +79,12 @@ class Config:
     def scene(self) -> Path | None:
         """None for the demo."""
         return self.data or self.model
+
+    @property
+    def place(self) -> Path:
+        """The scene's folder, as an absolute path."""
+        path = self.scene.resolve() if self.scene else resource("data") / "demo"
+        return path.parent if path.suffix.lower() == ".json" else path
 
     @property
     def baseline(self) -> str | None:

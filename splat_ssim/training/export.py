@@ -6,6 +6,8 @@ from pathlib import Path
 from . import results
 from .gaussians import to_ply
 
+LONGEST_SAVE_SECONDS = 600  # A newer draft may be that of a trainer that is still running.
+
 
 def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser("splat-ssim export", description=__doc__)
@@ -15,6 +17,7 @@ def main(arguments: list[str]) -> int:
     run = parser.parse_args(arguments).run
     folder = run.parent if run.name == results.CHECKPOINT else run
     saved = results.load_checkpoint(folder)
+    results.remove_drafts(folder, unchanged_for=LONGEST_SAVE_SECONDS)
     path = results.save_splats(folder, to_ply(saved["gaussians"]))
     print(
         f"Wrote {path}: {len(saved['gaussians']['means']):,} Gaussians, from step {saved['step']}."

@@ -16,23 +16,17 @@ from typing import Any
 import cv2
 import tyro
 
-from .._resources import resource
 from ..support.errors import UserError
 from ..support.folders import fresh_folder
 from ..support.shell import quoted
-from . import overwrite, results
-from .config import PATHS, Config
-from .data import Reading, read_capture
+from . import overwrite, results, resuming
+from .config import Config
 from .data.capture import Capture
 from .distributed import ProcessGroup
 from .renderer import choose_device, load_renderer
 from .reporter import Reporter
+from .scene import read_scene
 from .trainer import Trainer
-
-
-def _scene_name(config: Config) -> str:
-    path = config.scene.resolve() if config.scene else Path("demo")
-    return (path.parent if path.is_file() else path).name or "scene"
 
 
 def _parse(arguments: list[str]) -> tuple[Config, dict[str, Any] | None]:
@@ -41,19 +35,22 @@ def _parse(arguments: list[str]) -> tuple[Config, dict[str, Any] | None]:
     config.check()
     if not config.resume:
         return config, None
-    folder = config.out or results.latest_run(_scene_name(config))
+
+    def with_settings_of(saved: dict[str, Any]) -> Config:
+        return tyro.cli(Config, args=arguments, default=results.config_of(saved))
+
+    folder = config.out or resuming.latest_run(config, with_settings_of)
     saved = results.load_checkpoint(folder)
-    paths = {name: saved["config"][name] and Path(saved["config"][name]) for name in PATHS}
-    earlier = Config(**{**saved["config"], **paths})
-    config = tyro.cli(Config, args=arguments, default=earlier)
-    return dataclasses.replace(config, out=folder), saved
+    return dataclasses.replace(with_settings_of(saved), out=folder), saved
 
 
 @contextlib.contextmanager
 def _deferred_signals() -> Iterator[list[int]]:
-    """Notes Ctrl-C and SIGTERM, so that the step under way can end and be saved."""
+    """Notes Ctrl-C, SIGTERM and a closed terminal, so that the step can end and be saved."""
     received = [0]
-    numbers = (signal.SIGINT, signal.SIGTERM)
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)  # Windows has none, and under nohup the run must go on.
     before = [signal.signal(n, lambda number, _: received.append(number)) for n in numbers]
     try:
         yield received
@@ -78,10 +75,10 @@ def _loop(trainer: Trainer, reporter: Reporter | None, received: list[int]) -> i
 
 
 def _run_main_rank(trainer: Trainer, folder: Path, received: list[int]) -> int:
+    if trainer.step == 0:  # This comes first, so that its failure leaves the folder unused.
+        results.save_checkpoint(folder, trainer.state())
     with contextlib.closing(Reporter(trainer, folder)) as reporter:
         try:
-            if trainer.step == 0:
-                reporter.save()
             interrupt = _loop(trainer, reporter, received)
             reporter.save_with_splats() if interrupt else reporter.finish()
         except FloatingPointError as error:
@@ -92,18 +89,20 @@ def _run_main_rank(trainer: Trainer, folder: Path, received: list[int]) -> int:
             raise
     if interrupt:
         how = f"--resume --out {quoted(folder)}"
-        print(f"Saved step {trainer.step} and its splats.ply. Continue with {how}")
+        with contextlib.suppress(OSError):  # The terminal may have closed.
+            print(f"Saved step {trainer.step} and its splats.ply. Continue with {how}", flush=True)
     return interrupt
 
 
 def _claim_folder(config: Config, capture: Capture) -> Path:
-    """A place for a new run: --out, or a new folder named after the scene."""
+    """The run's folder: --out, or a new one that is named after the scene."""
     if config.out is None:
-        return fresh_folder(_scene_name(config))
-    if config.overwrite:
-        overwrite.remove_earlier_run(config.out, capture)
+        return fresh_folder(config.place.name or "scene")
+    if config.resume or config.overwrite:
+        overwrite.take_over(config.out, capture, config.profile, keep_run=config.resume)
     else:
         overwrite.check_unused(config.out)
+        results.remove_drafts(config.out)
     config.out.mkdir(parents=True, exist_ok=True)
     return config.out
 
@@ -136,18 +135,11 @@ def _named_shortages() -> Iterator[None]:
 
 
 def _train(config: Config, saved: dict[str, Any] | None, group: ProcessGroup) -> int:
-    if config.out and not (
-        saved or config.overwrite
-    ):  # before the photos load, which may take long
-        overwrite.check_unused(config.out)
-    as_format_1 = bool(saved and saved["reads_as_format_1"])
-    reading = Reading(config.downscale, config.test_every, config.model, config.images, as_format_1)
-    trainer = Trainer(
-        config, read_capture(config.scene or resource("data") / "demo", reading), group, saved
-    )
+    if config.out and not (saved or config.overwrite):
+        overwrite.check_unused(config.out)  # This is before the photos load, which may take long.
+    trainer = Trainer(config, read_scene(config, saved), group, saved)
     capture = trainer.capture
-    folder = config.out if saved else None
-    folder = folder or group.broadcast_from_main(lambda: _claim_folder(config, capture))
+    folder = group.broadcast_from_main(lambda: _claim_folder(config, capture))
     with _deferred_signals() as received:
         interrupt = 0
         if group.is_main:
@@ -179,9 +171,9 @@ def _load_renderer(config: Config, group: ProcessGroup) -> None:
 
 
 def main(arguments: list[str]) -> int:
-    config, saved = _parse(arguments)
     is_main = os.environ.get("RANK", "0") == "0"
     logging.basicConfig(format="warning: %(message)s", level="WARNING" if is_main else "ERROR")
+    config, saved = _parse(arguments)
     group = ProcessGroup(choose_device(config.device))
     _load_renderer(config, group)
     with _named_shortages():

@@ -1,31 +1,30 @@
 """Tells what an earlier run wrote into a folder from what its user keeps there."""
 
 import contextlib
-import logging
+import json
 from pathlib import Path
 
 from PIL import Image
 
-from .._resources import resource
 from ..support.errors import UserError
 from . import results
-from .data import Reading, read_capture
 from .data.capture import Capture
 from .evaluation import RENDER_KEY, render_names
+from .results import CHECKPOINT, METRICS, SPLATS, TRACE
+from .scene import read_quietly
 
-OWN_NAMES = (results.CHECKPOINT, results.SPLATS, "metrics.json")  # the new run needs these
-# Other programs write such files too; ours hold these words.
-SHARED_NAMES = {"trace.json": b"splat_ssim/", "events.out.tfevents.*": b"train/gaussians"}
+EVENTS = "events.out.tfevents.*"
 EMPTY_EVENTS = 200  # bytes: a header, and no figure
 
 
-def check_unused(folder: Path) -> None:
-    for pattern in (*OWN_NAMES, *SHARED_NAMES, "renders"):
-        for path in folder.glob(pattern):
-            raise UserError(
-                f"{folder}: holds an earlier run's {path.name}; pass --resume to continue it, "
-                "--overwrite to replace it, or another --out"
-            )
+def _holds(path: Path, words: bytes) -> bool:
+    return path.is_file() and words in path.read_bytes()
+
+
+def _are_our_metrics(path: Path) -> bool:
+    with contextlib.suppress(OSError, ValueError, AttributeError):
+        return {"format_version", "loss_backend"} <= json.loads(path.read_bytes()).keys()
+    return False
 
 
 def _is_marked(path: Path) -> bool:
@@ -35,29 +34,54 @@ def _is_marked(path: Path) -> bool:
     return False
 
 
-def _unmarked_renders(folder: Path, capture: Capture) -> list[str]:
-    """The names that a run of format 1, whose renders have no mark, gave them."""
-    try:
-        saved = results.load_checkpoint(folder)
-    except UserError:
-        return []
-    if not saved["reads_as_format_1"]:
-        return []
-    logging.disable(logging.WARNING)  # they would be about the earlier run
-    with contextlib.suppress(UserError):  # the capture has moved, and may be this run's
-        data = Path(saved["config"]["data"] or resource("data") / "demo")
-        capture = read_capture(data, Reading(saved["config"]["downscale"], as_format_1=True))
-    logging.disable(logging.NOTSET)
-    return render_names(photo.name for photo in capture.test)
+def _renders_in(folder: Path, capture: Capture) -> list[Path]:
+    return [folder / "renders" / name for name in render_names(each.name for each in capture.test)]
 
 
-def remove_earlier_run(folder: Path, capture: Capture) -> None:
-    unmarked = _unmarked_renders(folder, capture)
-    ours = [p for p in folder.glob("renders/*.png") if p.name in unmarked or _is_marked(p)]
-    ours += [folder / name for name in OWN_NAMES]
-    for pattern, words in SHARED_NAMES.items():
-        for path in filter(Path.is_file, folder.glob(pattern)):
-            is_empty = "events" in pattern and path.stat().st_size < EMPTY_EVENTS
-            ours += [path] if is_empty or words in path.read_bytes() else []
-    for path in ours:
-        path.unlink(missing_ok=True)
+def _written_by_a_run(folder: Path, capture: Capture) -> set[Path]:
+    """Other programs use the same names, so each file is known by what it holds."""
+    ours = {path for path in folder.glob("renders/*.png") if _is_marked(path)}
+    with contextlib.suppress(UserError):
+        saved = results.peek_at_checkpoint(folder)
+        ours.add(folder / CHECKPOINT)
+        if saved["reads_as_format_1"]:  # Its renders have no mark.
+            with contextlib.suppress(UserError):  # If its scene has moved, that may be this run's.
+                capture = read_quietly(results.config_of(saved), saved)
+            ours.update(_renders_in(folder, capture))
+    if _are_our_metrics(folder / METRICS):
+        ours.add(folder / METRICS)
+    if ours & {folder / CHECKPOINT, folder / METRICS}:  # A splat file holds no mark of its own.
+        ours.add(folder / SPLATS)
+    if _holds(folder / TRACE, b"splat_ssim/"):
+        ours.add(folder / TRACE)
+    for path in filter(Path.is_file, folder.glob(EVENTS)):
+        if path.stat().st_size < EMPTY_EVENTS or _holds(path, b"train/gaussians"):
+            ours.add(path)
+    return ours
+
+
+def check_unused(folder: Path) -> None:
+    for pattern in (CHECKPOINT, SPLATS, METRICS, TRACE, EVENTS, "renders"):
+        for path in folder.glob(pattern):
+            resume = "--resume to continue its run, " if (folder / CHECKPOINT).exists() else ""
+            raise UserError(
+                f"{folder}: already holds {path.name}; pass {resume}--overwrite to replace an "
+                "earlier run's results, or another --out"
+            )
+
+
+def take_over(folder: Path, capture: Capture, writes_trace: bool, keep_run: bool) -> None:
+    """For --resume and --overwrite. It changes nothing if a file of the user's is in the way."""
+    ours = _written_by_a_run(folder, capture)
+    names = [CHECKPOINT, SPLATS, METRICS, *([TRACE] if writes_trace else [])]
+    for path in [*(folder / name for name in names), *_renders_in(folder, capture)]:
+        if path.exists() and path not in ours:
+            raise UserError(
+                f"{path}: this run would write over it, and it is not a file of an earlier run's, "
+                "or is damaged; move it, or pass another --out"
+            )
+    results.remove_drafts(folder)
+    if not keep_run:
+        # The checkpoint and the metrics go last, because the splats are known by them.
+        for path in sorted(ours, key=lambda path: path.name in (CHECKPOINT, METRICS)):
+            path.unlink(missing_ok=True)

@@ -71,7 +71,7 @@ class Reporter:
     def _write_trace(self) -> None:
         if self._profiler is not None:
             self._profiler.stop()
-            self._profiler.export_chrome_trace(str(self._folder / "trace.json"))
+            self._profiler.export_chrome_trace(str(self._folder / results.TRACE))
             self._profiler = None
 
     def save(self) -> None:
@@ -136,7 +136,7 @@ class Reporter:
             self._writer.add_text("speedup/summary", self._comparison.table(), trainer.step)
             print(f"\n{self._comparison.table()}\n")
         text = json.dumps(metrics, indent=2) + "\n"
-        results.write_atomically(folder / "metrics.json", lambda file: file.write(text.encode()))
+        results.write_atomically(folder / results.METRICS, lambda file: file.write(text.encode()))
         held_out = "the masks hide all of those photos" if len(trainer.held_out) else "nothing"
         held_out = f"{scores.psnr:.2f} dB, SSIM {scores.ssim:.4f}" if scores else held_out
         print(

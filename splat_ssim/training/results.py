@@ -1,8 +1,10 @@
 """The results folder: reading it, and writing to it so that nothing is lost."""
 
+import contextlib
 import os
 import pickle
 import re
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import IO, Any
@@ -10,17 +12,17 @@ from typing import IO, Any
 import torch
 
 from ..support.errors import UserError
-from ..support.folders import DEFAULT_PARENT
+from .config import PATHS, Config
 
 FORMAT_VERSION = 2  # of checkpoint.pt and metrics.json
-CHECKPOINT, SPLATS = "checkpoint.pt", "splats.ply"
+CHECKPOINT, SPLATS, METRICS, TRACE = "checkpoint.pt", "splats.ply", "metrics.json", "trace.json"
+DRAFT = re.compile(rf"({CHECKPOINT}|{SPLATS}|{METRICS}|renders/.*\.png)\.\d+\.tmp")
 
 
 def write_atomically(path: Path, write: Callable[[IO[bytes]], object]) -> None:
     """The old file stays whole until the new one is."""
-    draft = path.with_name(
-        f"{path.name}.{os.getpid()}.tmp"
-    )  # `export` may write beside the trainer
+    # `export` may write beside the trainer, so each process has a draft of its own.
+    draft = path.with_name(f"{path.name}.{os.getpid()}.tmp")
     try:
         with draft.open("wb") as file:
             write(file)
@@ -39,12 +41,13 @@ def save_splats(folder: Path, ply: bytes) -> Path:
     return folder / SPLATS
 
 
-def latest_run(scene: str) -> Path:
-    name = re.compile(re.escape(scene) + r"(-\d+)?")
-    found = [p for p in DEFAULT_PARENT.glob(f"*/{CHECKPOINT}") if name.fullmatch(p.parent.name)]
-    if not found:
-        raise UserError(f"--resume: no run of {scene} in {DEFAULT_PARENT}/; name one with --out")
-    return max(found, key=lambda path: path.stat().st_mtime).parent
+def remove_drafts(folder: Path, unchanged_for: float = 0) -> None:
+    """Removes what killed saves have left, if it is so many seconds old."""
+    for path in [*folder.glob("*.tmp"), *folder.glob("renders/*.tmp")]:
+        with contextlib.suppress(FileNotFoundError):  # A save that was under way has ended.
+            is_old = not unchanged_for or time.time() - path.stat().st_mtime >= unchanged_for
+            if DRAFT.fullmatch(path.relative_to(folder).as_posix()) and is_old:
+                path.unlink()
 
 
 def save_checkpoint(folder: Path, state: dict[str, Any]) -> None:
@@ -64,12 +67,12 @@ def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def load_checkpoint(folder: Path) -> dict[str, Any]:
+def load_checkpoint(folder: Path, device: str = "cpu") -> dict[str, Any]:
     path = folder / CHECKPOINT
     if not path.is_file():
         raise UserError(f"{path}: no such file; expected a run's folder")
     try:
-        state = torch.load(path, map_location="cpu", weights_only=True)
+        state = torch.load(path, map_location=device, weights_only=True)
     except (
         RuntimeError,
         OSError,
@@ -80,7 +83,7 @@ def load_checkpoint(folder: Path) -> dict[str, Any]:
         pickle.UnpicklingError,
     ) as error:
         raise UserError(f"{path}: damaged, or not a checkpoint of splat-ssim") from error
-    if not isinstance(state, dict) or "format_version" not in state:
+    if not isinstance(state, dict) or not {"format_version", "gaussians"} <= state.keys():
         raise UserError(f"{path}: not a checkpoint of splat-ssim")
     if state["format_version"] == 1:
         state = _from_format_1(state)
@@ -89,4 +92,14 @@ def load_checkpoint(folder: Path) -> dict[str, Any]:
             f"{path}: has format {state['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade splat-ssim"
         )
-    return state
+    return {"photo_sample": None, **state}  # Release 0.2 did not save it.
+
+
+def peek_at_checkpoint(folder: Path) -> dict[str, Any]:
+    """Its tensors have no values, and so take no memory."""
+    return load_checkpoint(folder, device="meta")
+
+
+def config_of(saved: dict[str, Any]) -> Config:
+    paths = {name: saved["config"][name] and Path(saved["config"][name]) for name in PATHS}
+    return Config(**{**saved["config"], **paths})

@@ -1,6 +1,5 @@
 """One step of training, and the state that a checkpoint keeps."""
 
-import hashlib
 import logging
 import math
 import statistics
@@ -10,14 +9,14 @@ import torch
 from torch import Tensor
 from torch.profiler import record_function
 
-from ..support.errors import UserError
-from . import geometry, schedule
+from . import geometry, resuming, schedule
 from .config import FIXED_ON_RESUME, PATHS, Config
 from .data.capture import Capture
 from .data.targets import View
 from .data.views import Views, default_budget
 from .distributed import ProcessGroup
 from .gaussians import Gaussians, from_points
+from .identity import identity_of
 from .losses import TrainingLoss
 from .start import starting_points
 from .upload import Inputs, Uploader
@@ -39,12 +38,10 @@ class Trainer:
         self.config, self.group, self.device = config, group, group.device
         self.steps = config.steps or (STEPS if config.scene else DEMO_STEPS)
         self._reads_as_format_1 = bool(saved and saved["reads_as_format_1"])
-        if not self._reads_as_format_1:
-            capture = geometry.without_strays(capture)
-        names = repr([photo.name for photo in capture.train])
-        self._photos = hashlib.sha256(names.encode()).hexdigest()
+        self._identity = identity_of(capture)
         if saved:
-            self._check_resumable(saved, capture)
+            resuming.check_settings(saved, config, group.world_size)
+            resuming.check_scene(saved, self._identity, capture.source)
         if saved and saved["extent"]:
             self.extent = geometry.Extent(**saved["extent"])
         else:
@@ -82,24 +79,6 @@ class Trainer:
         if saved:
             self._restore(saved)
 
-    def _check_resumable(self, saved: dict[str, Any], capture: Capture) -> None:
-        for name in FIXED_ON_RESUME:
-            before, now = saved["config"][name], getattr(self.config, name)
-            if before != now:
-                raise UserError(
-                    f"--resume: the run had --{name.replace('_', '-')} {before}, not {now}"
-                )
-        if saved["photos"] != self._photos:
-            raise UserError(f"--resume: the photos of {capture.source} differ from the run's")
-        if saved["ranks"] != self.group.world_size:
-            raise UserError(
-                f"--resume: the run had {saved['ranks']} processes, not {self.group.world_size}"
-            )
-        if saved["step"] > self.steps:
-            raise UserError(
-                f"--resume: the run is at step {saved['step']}, beyond --steps {self.steps}"
-            )
-
     def _restore(self, saved: dict[str, Any]) -> None:
         self.step, self.seconds = saved["step"], saved["seconds"]
         for name, optimizer in self.gaussians.optimizers.items():
@@ -120,7 +99,7 @@ class Trainer:
             "config": {**settings, **paths, "steps": self.steps},
             "extent": self.extent._asdict(),
             "reads_as_format_1": self._reads_as_format_1,
-            "photos": self._photos,
+            **self._identity,
             "ranks": self.group.world_size,
             "step": self.step,
             "seconds": self.seconds,

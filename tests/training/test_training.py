@@ -3,19 +3,15 @@
 import itertools
 import json
 import os
-import shutil
-import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
 import plyfile
 import pytest
 import torch
-from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from devtools.host import HostGpu
@@ -24,46 +20,10 @@ from splat_ssim.support import memory
 from splat_ssim.support.errors import UserError
 from splat_ssim.training import baseline_timer, losses, schedule
 from splat_ssim.training.config import Config
-from splat_ssim.training.data import read_capture
-from splat_ssim.training.distributed import ProcessGroup
 from splat_ssim.training.losses import TrainingLoss
 from splat_ssim.training.trainer import Trainer
 from tests.images import assert_same_loss, textbook_loss
-from tests.marks import slow
-from tests.training import spheres
-from tests.training.scenes import world_to_camera, write_colmap
-
-ROOT = Path(__file__).parents[2]
-
-
-@pytest.fixture
-def scene(tmp_path):
-    write_colmap(tmp_path / "dots", [f"{i}.png" for i in range(5)])
-    return tmp_path / "dots"
-
-
-def flags(scene, out, *more):
-    return ["--data", str(scene), "--out", str(out), "--device", "cpu", *map(str, more)]
-
-
-def train(*arguments):
-    return main(["train", *flags(*arguments)])
-
-
-def checkpoint(folder):
-    return torch.load(folder / "checkpoint.pt", weights_only=True)
-
-
-def assert_same_gaussians(a, b):
-    torch.testing.assert_close(
-        checkpoint(a)["gaussians"], checkpoint(b)["gaussians"], atol=0, rtol=0
-    )
-
-
-def lone_trainer(scene, **config):
-    return Trainer(
-        Config(data=scene, **config), read_capture(scene), ProcessGroup(torch.device("cpu"))
-    )
+from tests.training.runs import ROOT, assert_same_gaussians, checkpoint, flags, lone_trainer, train
 
 
 def test_the_demo_learns_and_writes_everything(tmp_path, monkeypatch, capsys):
@@ -221,90 +181,6 @@ def test_opacities_are_reset(scene):
         assert (trainer.gaussians.params["opacities"].sigmoid().max() < 0.0101) == reset
 
 
-@pytest.mark.parametrize("name", ["SIGKILL", *slow("SIGTERM", "SIGINT")])
-def test_a_stopped_run_resumes_to_the_same_gaussians(tmp_path, name):
-    (tmp_path / "sphere").mkdir()
-    scene = spheres.write(tmp_path / "sphere", *spheres.around())
-    number = getattr(signal, name)  # not in collection, which must pass on Windows too
-    every = 30 if number == signal.SIGKILL else 1000
-    options = [
-        "--steps",
-        210,
-        "--checkpoint-every",
-        every,
-        "--background",
-        "random",
-    ]
-    out = tmp_path / "stopped"
-    process = subprocess.Popen(
-        [sys.executable, ROOT / "scripts/train.py", *flags(scene, out, *options)],
-        stdout=subprocess.PIPE,
-    )
-    assert any(line.startswith(b"step 50:") for line in process.stdout)
-    process.send_signal(number)
-    process.communicate()
-    assert process.returncode == (-number if number == signal.SIGKILL else 128 + number)
-    assert 30 <= checkpoint(out)["step"] < 210
-    assert (out / "splats.ply").exists() == (number != signal.SIGKILL)
-    assert main(["export", str(out)]) == 0
-    vertices = plyfile.PlyData.read(out / "splats.ply", mmap=False)["vertex"]
-    np.testing.assert_array_equal(vertices["x"], checkpoint(out)["gaussians"]["means"][:, 0])
-    assert main(["train", "--resume", "--out", str(out), "--device", "cpu"]) == 0
-    train(scene, tmp_path / "whole", *options)
-    assert_same_gaussians(out, tmp_path / "whole")
-    assert len(checkpoint(out)["gaussians"]["means"]) > len(read_capture(scene).points)
-
-
-def test_a_checkpoint_of_format_1_resumes(scene, tmp_path):
-    """The fixture is step 12 of this scene, made with --steps 12."""
-    shutil.copy(ROOT / "tests/training/fixtures/checkpoint_format_1.pt", tmp_path / "checkpoint.pt")
-    before = checkpoint(tmp_path)
-    assert train(scene, tmp_path, "--resume") == 0
-    for part in ("gaussians", "adam", "densifier"):
-        torch.testing.assert_close(checkpoint(tmp_path)[part], before[part], atol=0, rtol=0)
-    assert train(scene, tmp_path, "--resume", "--steps", 15) == 0
-    assert checkpoint(tmp_path)["adam"]["means"]["step"] == 15
-    positions = np.stack([np.linalg.inv(world_to_camera(i))[:3, 3] for i in range(5)])
-    reach = np.linalg.norm(positions - positions.mean(0), axis=1).max()
-    extent, migrated = checkpoint(tmp_path)["extent"], checkpoint(tmp_path)["format_version"]
-    assert (
-        extent["scale"] == pytest.approx(1.1 * reach) and extent["near"] == 0.01 and migrated == 2
-    )
-    assert lone_trainer(scene).extent.scale > 1.5 * extent["scale"]
-
-
-@pytest.mark.parametrize("release", ["this", "format 1"])
-def test_overwrite_removes_what_a_run_wrote_and_nothing_else(scene, tmp_path, release):
-    out = tmp_path / "out"
-    train(scene, out, "--steps", 12, "--profile")
-    if release == "format 1":  # whose renders have no mark
-        shutil.copy(ROOT / "tests/training/fixtures/checkpoint_format_1.pt", out / "checkpoint.pt")
-        torch.save(
-            {**checkpoint(out), "config": {**checkpoint(out)["config"], "data": str(scene)}},
-            out / "checkpoint.pt",
-        )
-        Image.new("RGB", (9, 9)).save(out / "renders/0.png")
-    ours = {out / "renders/0.png", out / "trace.json", *out.glob("events*")}
-    theirs = [
-        out / name for name in ("renders/best.png", "renders/film.mp4", "events.out.tfevents.1")
-    ]
-    for path in theirs:
-        shutil.copy(out / "splats.ply" if "events" in path.name else out / "renders/0.png", path)
-    assert train(scene, out, "--steps", 2, "--overwrite", "--test-every", 0) == 0
-    assert all(path.exists() for path in theirs) and not any(path.exists() for path in ours)
-
-
-def test_a_model_and_photos_that_are_named_are_recorded_and_resumed(scene, tmp_path):
-    model, photos = (
-        (scene / "sparse/0").rename(tmp_path / "m"),
-        (scene / "images").rename(tmp_path / "p"),
-    )
-    assert train(scene, tmp_path / "out", "--steps", 2, "--model", model, "--images", photos) == 0
-    assert main(["train", "--resume", "--steps", "3", "--out", str(tmp_path / "out")]) == 0
-    metrics = json.loads((tmp_path / "out/metrics.json").read_text())
-    assert (metrics["model"], metrics["images"], metrics["steps"]) == (str(model), str(photos), 3)
-
-
 @pytest.mark.parametrize("flags", [[], ["--downscale", "2", "--background", "white"]], ids=str)
 def test_score_agrees_with_the_metrics(scene, tmp_path, capsys, flags):
     out = tmp_path / "out"
@@ -345,35 +221,6 @@ def test_a_non_finite_loss_that_was_not_yet_read_reaches_no_checkpoint(scene, mo
 def test_running_out_of_memory_is_named(scene, tmp_path, monkeypatch, capsys, error):
     monkeypatch.setattr(Trainer, "compute_gradients", mock.Mock(side_effect=error))
     assert train(scene, tmp_path / "out") == 1 and "--downscale" in capsys.readouterr().err
-
-
-def test_earlier_results_are_kept_unless_asked(scene, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    for _ in range(2):
-        main(["train", "--data", str(scene), "--steps", "2", "--device", "cpu"])
-    assert sorted(os.listdir("results")) == ["dots", "dots-2"]
-    out = tmp_path / "results/dots"
-    (out / "notes.txt").write_text("mine")
-    assert train(scene, out, "--steps", 3) == 1 and checkpoint(out)["step"] == 2
-    assert train(scene, out, "--resume", "--seed", 1) == 1
-    errors = capsys.readouterr().err
-    assert "--overwrite" in errors and "had --seed 42, not 1" in errors
-    assert train(scene, out, "--steps", 3, "--overwrite") == 0 and checkpoint(out)["step"] == 3
-    assert (out / "notes.txt").exists()
-    (out / "checkpoint.pt").write_bytes((out / "checkpoint.pt").read_bytes()[:999])
-    assert train(scene, out, "--resume") == 1 and "damaged" in capsys.readouterr().err
-
-
-def test_a_failed_save_keeps_the_last_checkpoint(scene, tmp_path, monkeypatch, capsys):
-    train(scene, tmp_path, "--steps", 2)
-
-    def full_disk(state, file):
-        file.write(b"half")
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(torch, "save", full_disk)
-    assert train(scene, tmp_path, "--resume", "--steps", 4) == 1
-    assert checkpoint(tmp_path)["step"] == 2 and "No space" in capsys.readouterr().err
 
 
 def test_a_non_finite_loss_stops_the_run(scene, tmp_path, monkeypatch, capsys):
