@@ -10,7 +10,7 @@
 #include "saved_maps.h"
 
 struct BackwardShared {
-  Shift shifts[CHANNELS];
+  float shifts[CHANNELS];
   SourceRows source_rows;
   Tile tile;  // Phase 5 reads it from here. In registers, it would spill up to 64 bytes.
   union {
@@ -107,7 +107,7 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_backward(const KernelParams p
   shared.source_rows.fill(params, tile);
   if (threadIdx.x == 0) shared.tile = tile;
   __syncthreads();
-  const Shift& shift = shared.shifts[column.channel_index];
+  const float& shift = shared.shifts[column.channel_index];
 
   Rows<SavedPixel> next_rows = load_rows(saved, shared.source_rows.inputs_of(0));
   StreamingBlur<GradientMaps<float>> map_blur;

@@ -63,9 +63,9 @@ struct MomentBlur {
   StreamingBlur<float> mask;
 
   // Takes the column's next pixel. Returns the blurs of u, d, u² and d², RADIUS rows further up.
-  INLINE Moments<float> push(const BlurWeights& weights, Pixel pixel, Shift shift) {
-    const float u = pixel.x + pixel.y - shift.u;
-    const float d = pixel.x - pixel.y - shift.d;
+  INLINE Moments<float> push(const BlurWeights& weights, Pixel pixel, float shift) {
+    const float u = pixel.x + pixel.y - shift;
+    const float d = pixel.x - pixel.y;
     // The weight also restores the factor that the two blurs leave out. A mask needs none, because
     // the moments will be divided by its blur, which lacks the same factor.
     const float weight = MASKED ? pixel.weight : weights.scale;
@@ -77,7 +77,7 @@ struct MomentBlur {
 
 // Takes a column's next rows, and leaves their blurred moments in shared memory.
 INLINE void blur_moments_vertically(const KernelParams& params, const Rows<Pixel>& pixels,
-                                    Shift shift, const Column& column, MomentBlur& blur,
+                                    float shift, const Column& column, MomentBlur& blur,
                                     SharedMoments& shared) {
   UNROLL
   for (int r = 0; r < ROWS_PER_STEP; ++r) {

@@ -53,8 +53,8 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_forward(const KernelParams pa
   //    reads, and how it weighs each column.
   shared.prepare(params, tile, column, segment);
   __syncthreads();
-  const Shift& column_shift = shared.shifts[column.channel_index];
-  const Shift& segment_shift = shared.shifts[segment.channel_index];
+  const float& column_shift = shared.shifts[column.channel_index];
+  const float& segment_shift = shared.shifts[segment.channel_index];
 
   Rows<RawPixel> next_rows = load_rows(inputs, shared.source_rows.inputs_of(0));
   MomentBlur moment_blur;

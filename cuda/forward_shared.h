@@ -4,7 +4,7 @@
 
 struct ForwardShared {
   CancelledSegments cancelled;
-  Shift shifts[CHANNELS];
+  float shifts[CHANNELS];
   SourceRows source_rows;
   ColumnWeights column_weights;
   // The phases after the main loop read the tile from here. If registers held it for them, some

@@ -120,7 +120,7 @@ struct InputColumn {
 
 INLINE float decode_mask(const KernelParams& params, unsigned raw) {
   if (!MASKED) return 1;
-  return params.mask.format == BOOL ? decode<BOOL, float>(raw, 1) : bit_cast<float>(raw);
+  return params.mask.format == BOOL ? decode<BOOL, float>(raw, 1) : decode<WEIGHT, float>(raw, 1);
 }
 
 INLINE Pixel decode_pixel(const KernelParams& params, RawPixel raw) {
@@ -152,7 +152,7 @@ INLINE Pixel read_pixel(const KernelParams& params, int b, int c, int row, int x
 
 // The block's first threads each choose one channel's shift. Every block and every kernel finds the
 // same shift for a plane. A barrier must follow.
-INLINE void find_shifts(const KernelParams& params, const Tile& tile, Shift (&shifts)[CHANNELS]) {
+INLINE void find_shifts(const KernelParams& params, const Tile& tile, float (&shifts)[CHANNELS]) {
   if (threadIdx.x >= CHANNELS) return;
   const int channel = minimum(tile.first_channel + (int)threadIdx.x, params.channels - 1);
   shifts[threadIdx.x] = find_shift(params, [&](int row, int column, float& x, float& y) {

@@ -24,13 +24,13 @@ struct GradientColumn {
 // Stores gradient = mask * (scales.dssim * (K*M + u K*U + d K*D) + scales.l1 * sign(x - y)).
 template <int FORMAT>
 INLINE void write_gradient(const KernelParams& params, const Rows<GradientMaps<float>>& blurred,
-                           const Rows<Pixel>& pixels, Shift shift, int first_row, RowSet wanted,
+                           const Rows<Pixel>& pixels, float shift, int first_row, RowSet wanted,
                            const GradientColumn<FORMAT>& column) {
   Rows<float> of_dssim;
   UNROLL
   for (int r = 0; r < ROWS_PER_STEP; ++r) {
-    const float u = pixels[r].x + pixels[r].y - shift.u;
-    const float d = pixels[r].x - pixels[r].y - shift.d;
+    const float u = pixels[r].x + pixels[r].y - shift;
+    const float d = pixels[r].x - pixels[r].y;
     of_dssim[r] = column.scales.dssim * (blurred[r].M + u * blurred[r].U + d * blurred[r].D);
   }
 

@@ -40,8 +40,8 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_one_pass(const KernelParams p
   //    reads, and how it weighs each column.
   shared.prepare(params, tile, column, segment);
   __syncthreads();
-  const Shift& column_shift = shared.shifts[column.channel_index];
-  const Shift& segment_shift = shared.shifts[segment.channel_index];
+  const float& column_shift = shared.shifts[column.channel_index];
+  const float& segment_shift = shared.shifts[segment.channel_index];
 
   // Step 0 only fills the vertical blur with rows of the halo.
   MomentBlur moment_blur;

@@ -9,7 +9,7 @@ struct SegmentDssim {
 
 // Unless the segment `counts`, its values are 0. The fallback or another tile will add them.
 INLINE SegmentDssim compute_dssim(const KernelParams& params, const SegmentWindows& windows,
-                                  Shift shift, bool counts) {
+                                  float shift, bool counts) {
   SegmentDssim segment;
   UNROLL
   for (int i = 0; i < SEGMENT_WIDTH; ++i) {

@@ -132,7 +132,7 @@ struct Float64Fallback {
     if (border == 0) return;
 
     Moments<double> sums = {0, 0, 0, 0};
-    double mask = 1e-30;
+    double mask = 1e-100;
     UNROLL
     for (int k = 0; k < TAPS; ++k) {
       sums = sums + tap(k) * scratch.blurred_vertically.moments[r][j + k];
@@ -140,10 +140,10 @@ struct Float64Fallback {
     }
     const double normaliser = HAS_MASK ? 1 / mask : 1;
     const bool is_map = params.reduction == MAP;
-    const Shift none = {-0.0f, -0.0f};  // A compiler may leave out adding -0, but not adding 0.
+    const float no_shift = -0.0f;  // A compiler may leave out adding -0, but not adding 0.
     const Statistics<double> window =
-        statistics_of(normaliser * sums, none, params.luminance, params.c1, params.c2);
-    const Dssim<double> dssim = dssim_of(window, none, is_map ? params.eps : 0);
+        statistics_of(normaliser * sums, no_shift, params.luminance, params.c1, params.c2);
+    const Dssim<double> dssim = dssim_of(window, no_shift, is_map ? params.eps : 0);
 
     float weight = HAS_MASK ? plane.read(row, column).weight : 1;
     if (is_map && weight > 0) weight = 1;

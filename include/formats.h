@@ -15,6 +15,10 @@ struct Storage<FLOAT32> {
   typedef unsigned type;
 };
 template <>
+struct Storage<WEIGHT> {
+  typedef unsigned type;
+};
+template <>
 struct Storage<UINT8> {
   typedef unsigned char type;
 };
@@ -53,6 +57,10 @@ INLINE F decode_byte(U raw, float byte_divisor) {
   return exact_divide(level, byte_divisor);
 }
 
+// A mask's 1 is decoded to this. The factor cancels in every result. It keeps the weighted moments
+// of a soft mask's faintest pixels from underflowing.
+constexpr float FULL_WEIGHT = 0x1p32f;
+
 // `raw` is a stored pixel, zero-extended to 32 bits.
 template <int FORMAT, class F, class U>
 INLINE F decode(U raw, float byte_divisor) {
@@ -63,7 +71,9 @@ INLINE F decode(U raw, float byte_divisor) {
   } else if constexpr (FORMAT == FLOAT16) {
     return decode_half<F>(raw);
   } else if constexpr (FORMAT == BOOL) {
-    return raw == 0u ? F{} : F{} + 1.0f;  // True need not be 1. Pillow stores it as 255.
+    return raw == 0u ? F{} : F{} + FULL_WEIGHT;  // Pillow stores True as 255, not as 1.
+  } else if constexpr (FORMAT == WEIGHT) {
+    return FULL_WEIGHT * bit_cast<F>(raw);
   } else {
     return decode_byte<F>(raw, byte_divisor);
   }
@@ -120,5 +130,5 @@ INLINE float read_element(const Image& image, i64 offset, float byte_divisor = 1
 
 INLINE float mask_weight(const Image& mask, i64 offset) {
   if (mask.format == BOOL) return read_element<BOOL>(mask, offset);
-  return read_element<FLOAT32>(mask, offset);
+  return read_element<WEIGHT>(mask, offset);
 }

@@ -3,7 +3,7 @@
 #pragma once
 #include "arithmetic.h"
 
-enum Format { FLOAT32, FLOAT16, BFLOAT16, UINT8, BOOL };
+enum Format { FLOAT32, FLOAT16, BFLOAT16, UINT8, BOOL, WEIGHT };  // The last two are a mask's.
 enum Padding { SAME, VALID, REFLECT };
 enum Reduction { MEAN, PER_IMAGE, PER_PLANE, MAP };
 
@@ -46,7 +46,7 @@ struct Scales {
 // planes that `reduction` averages together. A MAP has a value for each pixel, and no L1 term.
 struct KernelParams {
   Image x, y;  // The kernels compute the gradient for x.
-  Image mask;  // It is FLOAT32 or BOOL, and its channel stride is 0.
+  Image mask;  // It is BOOL or WEIGHT, and its channel stride is 0.
   Image map;   // A MAP is written here. Under VALID it lacks the window's radius on every side.
   Image grad_output;     // This is d loss / d value, broadcast over the planes of a group.
   Image l1_grad_output;  // This is d loss / d L1, for two terms. An absent one counts as 0.

@@ -5,7 +5,7 @@
 // One pixel of both images, as floats. All of it is 0 where the mask hides it.
 struct Pixel {
   float x, y;
-  float weight;      // This is the mask's value, or 1 if there is no mask.
+  float weight;      // This is the decoded mask, or 1 if there is no mask.
   bool was_clamped;  // The clamp has changed x, which therefore gets no gradient.
 };
 

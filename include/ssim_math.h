@@ -5,39 +5,30 @@
 #pragma once
 #include "params.h"
 
-// The constants that are subtracted from a plane's u and d before they are squared. On paper any
-// shift gives the same variance. One near the data keeps K*u² - (K*u)² from cancelling, which in
-// float32 would cost a bright, flat pair of images its fourth digit.
-struct Shift {
-  float u, d;
-};
-
-// Chooses a plane's shift from four samples. For u it is the middle of their range. For d it is the
-// sample nearest to 0, or 0 if their signs differ, so that an outlier cannot blunt the tiny
-// differences of the rest. `read(row, column, x, y)` fetches a pixel, and says if it is visible.
+// Chooses a plane's shift, which is a constant that is subtracted from u before it is squared. On
+// paper any shift gives the same variance. One near the data keeps K*u² - (K*u)² from cancelling,
+// so this takes the middle of four samples. d has no shift, so that it is exactly 0 wherever the
+// images are equal. `read(row, column, x, y)` fetches a pixel, and says if it is visible.
 template <class Read>
-INLINE Shift find_shift(const KernelParams& params, Read read) {
+INLINE float find_shift(const KernelParams& params, Read read) {
   const float limit = 2 * params.data_range;
-  Shift lowest = {limit, limit};
-  Shift highest = {-limit, -limit};
+  float lowest = limit;
+  float highest = -limit;
   for (int sample = 0; sample < 4; ++sample) {
     const int row = (sample < 2 ? 1 : 3) * (i64)params.height / 4;
     const int column = (sample % 2 == 0 ? 1 : 3) * (i64)params.width / 4;
     float x, y;
     if (!read(row, column, x, y)) continue;
     const float u = x + y;
-    const float d = x - y;
-    const bool is_in_range = fabsf(u) <= limit && fabsf(d) <= limit;  // A NaN is not.
+    const bool is_in_range = fabsf(u) <= limit;  // A NaN is not.
     if (!is_in_range) continue;
-    lowest = {fminf(lowest.u, u), fminf(lowest.d, d)};
-    highest = {fmaxf(highest.u, u), fmaxf(highest.d, d)};
+    lowest = fminf(lowest, u);
+    highest = fmaxf(highest, u);
   }
-  if (lowest.u > highest.u) return {0, 0};  // No sample was of use.
-  const float nearest_to_zero = lowest.d > 0 ? lowest.d : highest.d < 0 ? highest.d : 0;
-  return {0.5f * (lowest.u + highest.u), nearest_to_zero};
+  return 0.5f * (lowest + highest);  // This is 0 if no sample was of use.
 }
 
-// The shifted u and d with their squares, or the blurs of those four.
+// The shifted u, and d, with their squares. It also holds the blurs of those four.
 template <class F>
 struct Moments {
   F u, d, uu, dd;
@@ -52,7 +43,7 @@ INLINE Moments<F> operator*(Factor factor, Moments<F> a) {
   return {factor * a.u, factor * a.d, factor * a.uu, factor * a.dd};
 }
 
-// The three gradient maps. D-SSIM's gradient for x is K*M + u K*U + d K*D, with shifted u and d.
+// The three gradient maps. D-SSIM's gradient for x is K*M + u K*U + d K*D, with the shifted u.
 template <class F>
 struct GradientMaps {
   F M, U, D;
@@ -81,11 +72,23 @@ INLINE F variance(F mean, F mean_of_squares) {
   return not_below_zero(mean_of_squares - mean * mean);
 }
 
+// Where d is flat, float32's rounding leaves a variance of up to this share of K*d².
+constexpr float FLAT_VARIANCE = 7 * 0x1p-23f;
+
+// d's variance is the numerator of q, so its rounding would go straight into the result, and with
+// the same sign over a whole flat region. A variance that rounding could have made counts as 0.
+template <class F>
+INLINE F variance_of_d(const Moments<F>& means) {
+  const F raw = means.dd - means.d * means.d;
+  return raw > FLAT_VARIANCE * means.dd ? raw : F{};
+}
+INLINE double variance_of_d(const Moments<double>& means) { return variance(means.d, means.dd); }
+
 // Gives 1 / K*mask, which renormalises a window over its visible pixels. It is finite even if the
 // window has none.
 template <class F>
 INLINE F inverse_coverage(F blurred_mask) {
-  return reciprocal(blurred_mask + 1e-30f);
+  return reciprocal(blurred_mask + 1e-36f);
 }
 
 // A window's statistics, with the reciprocals of SSIM's two denominators:
@@ -93,26 +96,25 @@ INLINE F inverse_coverage(F blurred_mask) {
 // They are a step of their own so that the CPU can do other work while its divisions finish.
 template <class F>
 struct Statistics {
-  F shifted_mean_u, shifted_mean_d, variance_d, inverse_z, inverse_t;
+  F shifted_mean_u, mean_d, variance_d, inverse_z, inverse_t;
 };
 
 // With a `luminance` of 0, inverse_z is 0, and SSIM is left with contrast and structure.
 template <class F>
-INLINE Statistics<F> statistics_of(Moments<F> means, Shift shift, float luminance, float c1,
+INLINE Statistics<F> statistics_of(Moments<F> means, float shift, float luminance, float c1,
                                    float c2) {
-  const F mean_u = means.u + shift.u;
-  const F mean_d = means.d + shift.d;
+  const F mean_u = means.u + shift;
   const F variance_u = variance(means.u, means.uu);
-  const F variance_d = variance(means.d, means.dd);
-  const F twice_z = mean_u * mean_u + (mean_d * mean_d + 2 * c1);
+  const F variance_d = variance_of_d(means);
+  const F twice_z = mean_u * mean_u + (means.d * means.d + 2 * c1);
   const F t = 0.5f * variance_d + (0.5f * variance_u + c2);
   return {means.u, means.d, variance_d, fast_divide(2 * luminance, twice_z), reciprocal(t)};
 }
 
 template <class F>
-INLINE Dssim<F> dssim_of(const Statistics<F>& window, Shift shift, float eps) {
-  const F mean_u = window.shifted_mean_u + shift.u;
-  const F mean_d = window.shifted_mean_d + shift.d;
+INLINE Dssim<F> dssim_of(const Statistics<F>& window, float shift, float eps) {
+  const F mean_u = window.shifted_mean_u + shift;
+  const F mean_d = window.mean_d;
 
   // SSIM is (1 - p)(1 - q), where p is the error in luminance and q that in contrast and structure.
   F p = mean_d * mean_d * window.inverse_z;
@@ -137,7 +139,7 @@ INLINE Dssim<F> dssim_of(const Statistics<F>& window, Shift shift, float eps) {
   const F U = -gq * q;
   const F D = 2.0f * gq + U;
   const F through_luminance = gp * (mean_d + mean_d - p * (mean_d + mean_u));
-  const F M = through_luminance - U * window.shifted_mean_u - D * window.shifted_mean_d;
+  const F M = through_luminance - U * window.shifted_mean_u - D * mean_d;
   return {value, {M, U, D}};
 }
 

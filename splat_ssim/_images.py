@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .backends.request import Images, Request
@@ -39,43 +40,46 @@ def check_pair(x: Tensor, y: Tensor) -> None:
         raise ValueError(f"expected images with at least one pixel, got shape {list(x.shape)}")
 
 
-def _mask_planes(mask: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
-    """A [B,1,H,W] view for [B,C,H,W] images. Weights are converted to `dtype`."""
+def _mask_planes(mask: Tensor, leading: tuple[int, ...], height: int, width: int) -> Tensor:
+    """[B,1,H,W], for images with these leading axes. It is a view if the strides allow."""
+    shape, sides = tuple(mask.shape), (height, width)
+    own_leading, rest = shape[: len(leading)], shape[len(leading) :]
+    if shape in (sides, (*sides, 1)):
+        own_leading = (1,) * len(leading)
+    elif rest not in (sides, (1, *sides), (*sides, 1)) or any(
+        own not in (1, wanted) for own, wanted in zip(own_leading, leading)
+    ):
+        raise ValueError(
+            f"expected a mask of shape {list(sides)} or {[*leading, *sides]}, with or without a "
+            f"channel axis of size 1, got {list(shape)}"
+        )
+    for_each_image = mask.reshape(*own_leading, 1, *sides).expand(*leading, 1, *sides)
+    return for_each_image.flatten(0, -4)
+
+
+def _weights(mask: Tensor, dtype: torch.dtype) -> Tensor:
+    """A floating-point mask, from 0 to 1. Its values are never read, as that would wait for a GPU.
+
+    The zeros outside the image weigh 1, so a mask of 0 and 255 would give another loss than one of
+    0 and 1. A denormal weight becomes 0, because the CPU kernel would take it for that.
+    """
+    weights = mask.to(dtype)
+    weights = weights / weights.max().clamp_min(1)
+    return F.threshold(weights, torch.finfo(dtype).tiny, 0.0, inplace=True)
+
+
+def _check_mask(mask: Tensor, device: torch.device) -> None:
+    if not isinstance(mask, Tensor):
+        raise TypeError(f"expected mask to be a torch.Tensor, got {type(mask).__name__}")
     if mask.dtype != torch.bool and not mask.is_floating_point():
         raise TypeError(
             f"expected a bool or floating-point mask, got {mask.dtype}; "
             "pass `mask > 0`, or weights in [0, 1] such as `mask / 255`"
         )
-    if mask.device != x.device:
-        raise ValueError(f"expected the mask on {x.device}, got {mask.device}; move it with .to()")
+    if mask.device != device:
+        raise ValueError(f"expected the mask on {device}, got {mask.device}; move it with .to()")
     if mask.requires_grad and torch.is_grad_enabled():
         raise ValueError("the mask requires a gradient, but gets none; pass `mask.detach()`")
-    if mask.dtype != torch.bool:
-        mask = mask.to(dtype).resolve_neg()
-    batch, _, height, width = x.shape
-    shape = tuple(mask.shape)
-    for b in (batch, 1):
-        if shape in ((b, height, width), (b, 1, height, width), (b, height, width, 1)):
-            return mask.reshape(b, 1, height, width).expand(batch, -1, -1, -1)
-    if shape in ((height, width), (height, width, 1)):
-        return mask.reshape(1, 1, height, width).expand(batch, -1, -1, -1)
-    raise ValueError(
-        f"expected a mask of shape {[height, width]} or {[batch, height, width]}, with or without "
-        f"a channel axis of size 1, got {list(shape)}"
-    )
-
-
-def _flat_mask(mask: Tensor, batch_shape: tuple[int, ...]) -> Tensor:
-    """With one batch axis. It must have all of the images' or none, but they may be of size 1."""
-    if mask.ndim == 2 or mask.shape[2:] == (1,):
-        return mask
-    own, rest = mask.shape[: len(batch_shape)], mask.shape[len(batch_shape) :]
-    if len(rest) not in (2, 3) or any(a not in (1, b) for a, b in zip(own, batch_shape)):
-        raise ValueError(
-            f"expected a mask with the images' leading axes {list(batch_shape)} or with none, "
-            f"got shape {list(mask.shape)}"
-        )
-    return mask.expand(*batch_shape, *rest).reshape(-1, *rest)
 
 
 def prepared_images(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Images:
@@ -84,10 +88,12 @@ def prepared_images(request: Request, x: Tensor, y: Tensor, mask: Tensor | None)
         x, y = x.flatten(0, -4), y.flatten(0, -4)
     if mask is None:
         return Images(x, y, None)
-    if not isinstance(mask, Tensor):
-        raise TypeError(f"expected mask to be a torch.Tensor, got {type(mask).__name__}")
+
+    _check_mask(mask, x.device)
     request.refuse_one_pass("a mask")
-    if request.batch_shape is not None:
-        mask = _flat_mask(mask, request.batch_shape)
-    dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
-    return Images(x, y, _mask_planes(mask, request.planes(x.detach()), dtype))
+    batch, _, height, width = request.planes(x.detach()).shape
+    if mask.is_floating_point() and mask.numel() > 0:  # An empty one gets the error below.
+        mask = _weights(
+            mask, torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
+        )
+    return Images(x, y, _mask_planes(mask, request.batch_shape or (batch,), height, width))

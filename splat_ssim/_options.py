@@ -203,6 +203,11 @@ def checked_request(x: Tensor, y: Tensor, given: Options) -> Request:
     return request.but(channel_weights=_channel_weights(weights, shape[1], request.reduction))
 
 
+def check_lambda(lambda_dssim: float) -> None:
+    if not 0 <= lambda_dssim <= 1:
+        raise ValueError(f"expected lambda_dssim to be a number in [0, 1], got {lambda_dssim!r}")
+
+
 def _new_request(
     x: Tensor, y: Tensor, options: Options, lambda_dssim: float | None, fields: Mapping[str, bool]
 ) -> Request:
@@ -211,8 +216,7 @@ def _new_request(
         request = request.but(with_terms=True)
     if lambda_dssim is None:
         return request
-    if not 0 <= lambda_dssim <= 1:
-        raise ValueError(f"expected lambda_dssim to be a number in [0, 1], got {lambda_dssim!r}")
+    check_lambda(lambda_dssim)
     weight = float(lambda_dssim)
     return request.but(offset=0.0, dssim_weight=weight, l1_weight=1 - weight)
 

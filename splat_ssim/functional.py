@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 from torch import Tensor
 
 from ._images import prepared_images
-from ._options import Options, checked_request, request_for, showing_options
-from ._torch_versions import entry_point
+from ._options import Options, check_lambda, checked_request, request_for, showing_options
+from ._torch_versions import entry_point, is_in_dynamo
 from .backends import composite, reference
 from .backends.request import Request, Terms
 
@@ -72,8 +72,8 @@ def photometric_loss(
         >>> render.grad.shape
         torch.Size([1, 3, 32, 48])
     """
-    if isinstance(lambda_dssim, Tensor):
-        return _with_tensor_lambda(render, target, lambda_dssim, options).value
+    if isinstance(lambda_dssim, Tensor) or is_in_dynamo():
+        return _weighed_by_torch(render, target, lambda_dssim, options).value
     request = request_for(render, target, options, _checked_lambda(lambda_dssim))
     return terms_of(request, render, target, options).value
 
@@ -97,8 +97,8 @@ def photometric_terms(
         >>> loss.requires_grad, l1.requires_grad, score.requires_grad
         (True, False, False)
     """
-    if isinstance(lambda_dssim, Tensor):
-        return _with_tensor_lambda(render, target, lambda_dssim, options)
+    if isinstance(lambda_dssim, Tensor) or is_in_dynamo():
+        return _weighed_by_torch(render, target, lambda_dssim, options)
     request = request_for(render, target, options, _checked_lambda(lambda_dssim), with_terms=True)
     loss, l1, score = terms_of(request, render, target, options)
     assert l1 is not None and score is not None
@@ -111,17 +111,23 @@ def _checked_lambda(lambda_dssim: float) -> float:
     return lambda_dssim
 
 
-def _with_tensor_lambda(
-    render: Tensor, target: Tensor, lambda_dssim: Tensor, options: Options
+def _weighed_by_torch(
+    render: Tensor, target: Tensor, lambda_dssim: float | Tensor, options: Options
 ) -> LossTerms:
-    """Its value is never looked at, because that would wait for a GPU."""
-    if lambda_dssim.numel() != 1:
-        raise ValueError(f"expected one lambda_dssim, got shape {list(lambda_dssim.shape)}")
+    """Keeps λ out of the kernel's parameters.
+
+    To read a tensor would wait for a GPU, and torch.compile would compile anew for each number.
+    """
     request = request_for(render, target, options, 1.0, two_terms=True)
     dssim, l1, score = terms_of(request, render, target, options)
     assert l1 is not None and score is not None
-    weight = lambda_dssim.reshape(()).to(l1.dtype)
-    return LossTerms(weight * dssim + (1 - weight) * l1, l1.detach(), score)
+    if not isinstance(lambda_dssim, Tensor):
+        check_lambda(_checked_lambda(lambda_dssim))
+    elif lambda_dssim.numel() == 1:
+        lambda_dssim = lambda_dssim.reshape(()).to(l1.dtype)
+    else:
+        raise ValueError(f"expected one lambda_dssim, got shape {list(lambda_dssim.shape)}")
+    return LossTerms(lambda_dssim * dssim + (1 - lambda_dssim) * l1, l1.detach(), score)
 
 
 @showing_options()

@@ -5,6 +5,13 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+MAX_SIZE = 9999
+
+
+def _check_not_huge(size: int) -> None:
+    if size > MAX_SIZE:
+        raise ValueError(f"expected a window of at most {MAX_SIZE} pixels a side, got {size}")
+
 
 @dataclass(frozen=True)
 class Window:
@@ -36,6 +43,7 @@ class Window:
     def __post_init__(self) -> None:
         if not isinstance(self.size, int) or self.size < 1 or self.size % 2 == 0:
             raise ValueError(f"expected an odd, positive window size, got {self.size!r}")
+        _check_not_huge(self.size)
         if self.sample_covariance and self.size == 1:
             raise ValueError("sample covariance needs a window of more than one pixel")
         for name, value in (("sigma", self.sigma), ("k1", self.k1), ("k2", self.k2)):
@@ -56,6 +64,7 @@ class Window:
 
 
 def gaussian(size: int, sigma: float) -> tuple[float, ...]:
+    _check_not_huge(size)
     weights = [math.exp(-((i - size // 2) ** 2) / (2 * sigma**2)) for i in range(size)]
     total = sum(weights)
     return tuple(weight / total for weight in weights)

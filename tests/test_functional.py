@@ -1,6 +1,8 @@
 """The public functions' shapes, options, errors and fall-backs."""
 
 import inspect
+import json
+import re
 import subprocess
 import sys
 from functools import partial
@@ -94,7 +96,12 @@ IMAGE = torch.zeros(1, 3, 20, 20)
         (IMAGE, IMAGE.numpy(), {}, TypeError, "ndarray"),
         (IMAGE[0, 0, 0], IMAGE[0, 0, 0], {}, ValueError, r"got shape \[20\]"),
         (*[IMAGE[:, :1].permute(0, 2, 3, 1)] * 2, {}, ValueError, "channel_axis=-1"),
-        (*[IMAGE.expand(2, 2, -1, -1, -1)] * 2, {"mask": IMAGE[0, :2]}, ValueError, "leading axes"),
+        (
+            *[IMAGE.expand(2, 2, -1, -1, -1)] * 2,
+            {"mask": IMAGE[0, :2]},
+            ValueError,
+            "expected a mask of shape",
+        ),
         (IMAGE, IMAGE, {"lambda_dssim": torch.ones(2)}, ValueError, "one lambda_dssim"),
         (IMAGE[:0], IMAGE[:0], {}, ValueError, "at least one pixel"),
         (*[IMAGE.permute(0, 2, 3, 1)] * 2, {}, ValueError, "channel_axis=-1"),
@@ -258,3 +265,42 @@ def test_the_defaults_that_help_shows_are_the_real_ones():
         arguments.apply_defaults()
         assert "padding" in arguments.kwargs
         torch.testing.assert_close(function(*arguments.args, **arguments.kwargs), function(x, y))
+
+
+@pytest.mark.parametrize("leading", [(), (2,), (2, 4)])
+def test_both_shapes_that_a_masks_error_advises_work(leading):
+    x, y = torch.rand(2, *leading, 3, 16, 17)
+    with pytest.raises(ValueError, match="expected a mask of shape") as error:
+        S.ssim(x, y, mask=torch.ones(*leading, 1, 1))
+    for shape in re.findall(r"\[.*?\]", str(error.value))[:2]:
+        mask = torch.ones(json.loads(shape))
+        assert S.ssim(x, y, mask=mask).item() == pytest.approx(S.ssim(x, y).item(), abs=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 2**32 + 3, 5), (1, 1, 5, 2**32 + 3), (10**9, 3, 2, 5)])
+def test_a_size_that_the_kernels_cannot_count_is_refused(shape):
+    image = torch.zeros(()).expand(shape)
+    with pytest.raises(ValueError, match="at most 536,870,912"):
+        S.ssim(image, image)
+
+
+def test_a_huge_window_is_refused():
+    with pytest.raises(ValueError, match="at most 9999"):
+        S.Window(10**9 + 1)
+
+
+@needs_torch(2, 7)
+def test_a_schedule_of_floats_is_compiled_at_most_twice():
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(graph)
+        return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
+
+    torch.compiler.reset()
+    compiled = torch.compile(S.photometric_loss, backend=backend, fullgraph=True)
+    for step in range(12):
+        weight = {"lambda_dssim": 0.1 + step / 50}
+        ours = partial(compiled, backend="fused", **weight)
+        assert_same_loss(ours, partial(textbook_loss, **weight), *noisy_pair(16, 16))
+    assert len(graphs) <= 3  # torch may begin the second one twice.

@@ -53,7 +53,7 @@ struct BandResult {
 // values replace the first moment. INTERIOR promises a mean, and a band away from the borders.
 template <bool MASKED, bool WITH_GRADIENT, bool INTERIOR, int CHANNELS>
 NOINLINE BandResult compute_dssim(const KernelParams& params, Band<CHANNELS> band,
-                                  const BandWeights& weights, Shift shift) {
+                                  const BandWeights& weights, float shift) {
   // These are copies, because a compiler would read the parameters again after each store.
   const float blur_scale = params.window.blur.scale;
   const float luminance = params.luminance;

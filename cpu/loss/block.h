@@ -71,6 +71,6 @@ INLINE bool is_dense_float32(const Image& image) {
 }
 
 INLINE int element_bytes(int format) {
-  if (format == FLOAT32) return 4;
+  if (format == FLOAT32 || format == WEIGHT) return 4;
   return format == FLOAT16 || format == BFLOAT16 ? 2 : 1;
 }

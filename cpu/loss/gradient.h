@@ -29,19 +29,17 @@ template <bool PLAIN, int CHANNELS, bool MASKED>
 INLINE void write_gradient(const BlockPixels<MASKED> block, const Planes<CHANNELS>& planes,
                            bool saves_signs, int element, const VectorColumn* blurred_maps,
                            Rows to) {
-  const Floats shift_u = planes.shift_u.at(element);
-  const Floats shift_d = planes.shift_d.at(element);
+  const Floats shift = planes.shifts.at(element);
   const Floats dssim_scale = planes.dssim_scale.at(element);
   const Floats half_l1_scale = 0.5f * planes.l1_scale.at(element);
   UNROLL_BY_TWO
   for (int row = 0; row < BLOCK_SIDE; ++row) {
     const PixelVector pixels = block.template at<PLAIN>(row, element);
-    const Floats difference = pixels.x - pixels.y;
-    const Floats u = pixels.x + pixels.y - shift_u;
-    const Floats d = difference - shift_d;
+    const Floats u = pixels.x + pixels.y - shift;
+    const Floats d = pixels.x - pixels.y;
     const Floats of_dssim =
         blurred_maps[MAP_M][row] + u * blurred_maps[MAP_U][row] + d * blurred_maps[MAP_D][row];
-    const Floats twice_sign = twice_the_sign(difference);
+    const Floats twice_sign = twice_the_sign(d);
     Floats gradient = dssim_scale * of_dssim + half_l1_scale * twice_sign;
     if (MASKED) gradient = pixels.weight == 0.0f ? Floats{} : pixels.weight * gradient;
     if (!PLAIN) gradient = pixels.was_clamped ? Floats{} : gradient;

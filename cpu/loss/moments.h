@@ -17,22 +17,20 @@ INLINE Floats weighted(const PixelVector& pixels, Floats value) {
 template <bool PLAIN, int CHANNELS, bool MASKED>
 INLINE Floats compute_moments(const BlockPixels<MASKED> block, const Planes<CHANNELS>& planes,
                               int element, VectorColumn (&moments)[MOMENTS]) {
-  const Floats shift_u = planes.shift_u.at(element);
-  const Floats shift_d = planes.shift_d.at(element);
+  const Floats shift = planes.shifts.at(element);
   Floats l1 = {};
   UNROLL_BY_TWO
   for (int row = 0; row < BLOCK_SIDE; ++row) {
     const PixelVector pixels = block.template at<PLAIN>(row, element);
-    const Floats difference = pixels.x - pixels.y;
-    const Floats u = pixels.x + pixels.y - shift_u;
-    const Floats d = difference - shift_d;
+    const Floats u = pixels.x + pixels.y - shift;
+    const Floats d = pixels.x - pixels.y;
     const Floats weighted_u = weighted<MASKED>(pixels, u);
     const Floats weighted_d = weighted<MASKED>(pixels, d);
     moments[SUM][row] = weighted_u;
     moments[DIFFERENCE][row] = weighted_d;
     moments[SUM_SQUARED][row] = weighted_u * u;
     moments[DIFFERENCE_SQUARED][row] = weighted_d * d;
-    l1 += weighted<MASKED>(pixels, absolute(difference));
+    l1 += weighted<MASKED>(pixels, absolute(d));
   }
   return l1;
 }

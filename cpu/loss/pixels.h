@@ -55,5 +55,5 @@ INLINE Border image_border(const KernelParams& params) {
 
 // Zero padding counts as visible.
 INLINE Border mask_border(const KernelParams& params) {
-  return {params.height, params.width, params.padding, 1};
+  return {params.height, params.width, params.padding, FULL_WEIGHT};
 }

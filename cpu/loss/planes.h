@@ -9,7 +9,7 @@ inline float read_any_format(const Image& image, i64 offset, float byte_divisor)
   return read_element<UINT8>(image, offset, byte_divisor);
 }
 
-inline Shift shift_of_plane(const KernelParams& params, int b, int c) {
+inline float shift_of_plane(const KernelParams& params, int b, int c) {
   return find_shift(params, [&](int row, int column, float& x, float& y) {
     x = read_any_format(params.x, params.x.at(b, c, row, column), params.byte_divisor);
     y = read_any_format(params.y, params.y.at(b, c, row, column), params.byte_divisor);
@@ -36,7 +36,7 @@ inline Scales scales_of_plane(const KernelParams& params, const Sums* groups, in
 template <int CHANNELS>
 struct Planes {
   int b, first_channel;
-  PerElement<CHANNELS> shift_u, shift_d;
+  PerElement<CHANNELS> shifts;
   PerElement<CHANNELS> dssim_scale, l1_scale;
 
   Planes(const KernelParams& params, const Sums* groups, int b, int first_channel)
@@ -44,14 +44,10 @@ struct Planes {
     // The blurs of the maps leave a factor out. A mask's normaliser has already restored it.
     const float blur_scale = params.mask.data ? 1 : params.window.blur.scale;
     for (int c = 0; c < CHANNELS; ++c) {
-      const Shift shift = shift_of_plane(params, b, first_channel + c);
       const Scales scales = scales_of_plane(params, groups, b, first_channel + c);
-      shift_u.set_channel(c, shift.u);
-      shift_d.set_channel(c, shift.d);
+      shifts.set_channel(c, shift_of_plane(params, b, first_channel + c));
       dssim_scale.set_channel(c, blur_scale * scales.dssim);
       l1_scale.set_channel(c, scales.l1);
     }
   }
-
-  INLINE Shift shift(int c) const { return {shift_u.values[c], shift_d.values[c]}; }
 };

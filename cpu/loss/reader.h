@@ -58,6 +58,7 @@ class BlockReader {
     if (image.format == BFLOAT16) choose_decoders<BFLOAT16>();
     if (image.format == UINT8) choose_decoders<UINT8>();
     if (image.format == BOOL) choose_decoders<BOOL>();
+    if (image.format == WEIGHT) choose_decoders<WEIGHT>();
   }
 
   // Gives the block whose first column is `left`: in place if it can, and else in the buffer.

@@ -145,7 +145,7 @@ class Sweep {
     const BandWeights weights = {mask.normalisers(band.index), mask.values(band.index),
                                  map.grad_outputs(band.index, band.channel),
                                  top + RADIUS + band.index * LANES, left - RADIUS};
-    const Shift shift = planes.shift(band.channel);
+    const float shift = planes.shifts.values[band.channel];
     const bool is_interior = has_interior_maps && is_clear_of_edges(weights.left, params.width);
     const BandResult result =
         is_interior ? compute_dssim<MASKED, WITH_GRADIENT, true>(params, band, weights, shift)

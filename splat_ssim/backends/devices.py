@@ -11,6 +11,7 @@ from .cpu.kernels import CpuKernels
 from .cuda.kernels import CudaKernels
 from .plan import Plan
 from .request import Images, Request
+from .value_range import warn_if_far_outside
 
 MAX_PLANS = 8192
 _plans: dict[Hashable, Plan] = {}
@@ -37,6 +38,7 @@ def plan_for(request: Request, images: Images) -> Plan:
     plan = known_plan(request, images)
     if plan is None:
         plan = kernels_for(images.x.device).plan(request, images)
+        warn_if_far_outside(request, images)
         if len(_plans) >= MAX_PLANS:
             _plans.clear()
         _plans[_key(request, images)] = plan

@@ -13,7 +13,9 @@ from torch import Tensor
 from .request import MAP, Images, Request, is_interleaved
 
 RADIUS = 5
+MAX_COUNT = 2**29  # The kernels count in 32 bits, and a mirrored index is twice the side.
 FORMATS = {torch.float32: 0, torch.float16: 1, torch.bfloat16: 2, torch.uint8: 3, torch.bool: 4}
+WEIGHT = 5  # the format of a float32 mask
 IMAGES = ("x", "y", "mask", "map", "grad_output", "l1_grad_output", "gradient")
 BUFFERS = ("value", "l1", "ssim", "saved", "tile_sums")
 NUMBERS = ("luminance", "c1", "c2", "eps", "data_range", "offset", "dssim_weight", "l1_weight")
@@ -153,6 +155,11 @@ def grad_output_of(request: Request, grad_output: Tensor | None) -> Image:
 def params_of(request: Request, images: Images, planes_shape: Sequence[int]) -> KernelParams:
     """With the request's numbers and the images' strides, and no results yet."""
     batch, channels, height, width = planes_shape
+    if max(batch * channels, height, width) > MAX_COUNT:
+        raise ValueError(
+            f"the kernels take at most {MAX_COUNT:,} rows, columns, and channels of all the images "
+            f"together, got shape {list(images.x.shape)}"
+        )
     params = KernelParams(
         x=image_of(images.x, request.channels_last),
         y=image_of(images.y, request.channels_last),
@@ -173,4 +180,6 @@ def params_of(request: Request, images: Images, planes_shape: Sequence[int]) -> 
     if images.mask is not None:
         params.mask = image_of(images.mask)
         params.mask.channel = 0  # all the channels share it
+        if images.mask.is_floating_point():
+            params.mask.format = WEIGHT
     return params

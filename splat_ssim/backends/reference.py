@@ -27,16 +27,29 @@ from .request import (
     is_interleaved,
 )
 
-MAX_SQUARES_OVER_NUMERATOR, MAX_SQUARES_OVER_C2 = 6144, 18432  # as in include/ssim_math.h
+# include/ssim_math.h and include/formats.h explain these constants.
+MAX_SQUARES_OVER_NUMERATOR, MAX_SQUARES_OVER_C2 = 6144, 18432
+FLAT_VARIANCE_IN_EPSILONS = 7
+FULL_WEIGHT = 2.0**32
+
+
+def _decoded(stored: Tensor, other: Tensor, data_range: float) -> Tensor:
+    """Bytes as floats. A pixel of the other image that is only a last bit away counts as equal."""
+    decoded = stored.to(other.dtype) / (255 / data_range)
+    is_equal = (other - decoded).abs() <= decoded * 2**-23
+    return torch.where(is_equal, other, decoded)
 
 
 def to_float(x: Tensor, y: Tensor, mask: Tensor | None, data_range: float) -> list[Tensor]:
     """Both images in the working precision, with what the mask hides set to 0."""
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
-    images = [
-        image.to(dtype) / (255 / data_range) if image.dtype == torch.uint8 else image.to(dtype)
-        for image in (x, y)
-    ]
+    images = [x.to(dtype), y.to(dtype)]
+    if x.dtype == y.dtype == torch.uint8:
+        images = [image / (255 / data_range) for image in images]
+    elif x.dtype == torch.uint8:
+        images[0] = _decoded(x, images[1].detach(), data_range)
+    elif y.dtype == torch.uint8:
+        images[1] = _decoded(y, images[0].detach(), data_range)
     return images if mask is None else [image.masked_fill(mask == 0, 0) for image in images]
 
 
@@ -92,25 +105,32 @@ def blur(image: Tensor, taps: Sequence[float]) -> Tensor:
     return image
 
 
-def statistics(request: Request, image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each window's mean and variance, over its visible pixels."""
+def statistics(
+    request: Request, image: Tensor, mask: Tensor | None, shifted: bool = True
+) -> tuple[Tensor, Tensor]:
+    """Each window's mean and variance, over its visible pixels.
+
+    A shift changes nothing on paper, and keeps E[f²] - E[f]² from cancelling. A difference of two
+    images must have none, so that it stays exactly 0 wherever they are equal.
+    """
     taps, padding = request.taps, request.padding
-    # Taking a constant off changes nothing on paper, and keeps E[f²] - E[f]² from cancelling.
-    spatial, limit = tuple(range(2, image.ndim)), 2 * request.data_range
-    shift = image.detach().nan_to_num(0, 0, 0).mean(spatial, keepdim=True).clamp(-limit, limit)
+    shift = image.new_zeros(())
+    if shifted:
+        spatial, limit = tuple(range(2, image.ndim)), 2 * request.data_range
+        shift = image.detach().nan_to_num(0, 0, 0).mean(spatial, keepdim=True).clamp(-limit, limit)
     image = _pad(image, len(taps) // 2, padding, 0) - shift
     if mask is None:
         first, second = blur(image, taps), blur(image * image, taps)
     else:
-        weight = _pad(mask.to(image.dtype), len(taps) // 2, padding, 1)
+        weight = FULL_WEIGHT * _pad(mask.to(image.dtype), len(taps) // 2, padding, 1)
         coverage = blur(weight, taps)
         coverage = coverage.masked_fill(coverage == 0, 1)
         first = blur(weight * image, taps) / coverage
         second = blur(weight * image * image, taps) / coverage
     variance = second - first * first
-    # Only rounding makes a variance negative. A plain clamp would cut off its second derivative.
-    negative_part = variance.detach().clamp_max(0)
-    return first + shift, variance - negative_part
+    # A variance that rounding could have made counts as 0. It keeps its derivatives.
+    is_rounding = variance <= FLAT_VARIANCE_IN_EPSILONS * torch.finfo(image.dtype).eps * second
+    return first + shift, variance - variance.detach() * is_rounding
 
 
 class _Maps(NamedTuple):
@@ -161,7 +181,7 @@ def _keeping_digits(
 def _dssim_map(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> _Maps:
     """1 - SSIM from the sum and the difference, which does not cancel as x nears y."""
     mu, vu = statistics(request, x + y, mask)
-    md, vd = statistics(request, x - y, mask)
+    md, vd = statistics(request, x - y, mask, shifted=False)
     z, t = (mu * mu + md * md) / 2 + request.c1, (vu + vd) / 2 + request.c2
     p, q = request.luminance * md * md / z, vd / t
     dssim = p + q - p * q
@@ -181,7 +201,7 @@ def _components(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> 
     """Luminance, contrast and structure, with C3 = C2 / 2, each raised to its exponent."""
     mx, vx = statistics(request, x, mask)
     my, vy = statistics(request, y, mask)
-    _, vd = statistics(request, x - y, mask)
+    _, vd = statistics(request, x - y, mask, shifted=False)
     spread = 2 * signed_power(vx * vy, 0.5) + request.c2
     maps = [
         (2 * mx * my + request.c1) / (mx * mx + my * my + request.c1),

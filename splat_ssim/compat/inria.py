@@ -29,9 +29,9 @@ def _with_one_batch(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 def _with_even_window(x: Tensor, y: Tensor, size: int) -> Tensor:
     """Each image's SSIM. Such a window has no centre, and its map has a row and a column more."""
     check_pair(x, y)
+    taps = torch.tensor(gaussian(size, 1.5), dtype=torch.float64)
     batches = [white_at_one(image).reshape(-1, *image.shape[-3:]) for image in (x, y)]
     x, y = (F.pad(batch, [size // 2] * 4) for batch in batches)
-    taps = torch.tensor(gaussian(size, 1.5), dtype=torch.float64)
     scores, _ = plane_means(x, y, 1.0, taps, K=(0.01, 0.03))
     return scores.mean(1)
 

@@ -1,5 +1,6 @@
 """Values far outside the range keep their digits, on the kernels and on the torch backend."""
 
+import warnings
 from functools import partial
 
 import pytest
@@ -7,6 +8,7 @@ import torch
 import torch.nn.functional as F
 
 import splat_ssim as S
+from splat_ssim.backends import value_range
 from tests.images import laid_out, relative_error, textbook_loss, value_and_gradient
 
 
@@ -66,3 +68,30 @@ def test_the_bits_do_not_depend_on_the_threads(threads):
         threads(count)
         results.append(value_and_gradient(partial(S.dssim, backend="fused"), x, y))
     torch.testing.assert_close(*results, atol=0, rtol=0)
+
+
+def test_images_of_0_to_255_get_one_warning_and_later_steps_no_look(device, monkeypatch):
+    monkeypatch.setattr(value_range, "_looked_at", set())
+    x, y = 255 * torch.rand(2, 3, 12, 20, device=device)
+    with pytest.warns(RuntimeWarning, match="up to 25.*data_range is 1") as warned:
+        for width in (20, 19):
+            S.dssim(x[..., :width], y[..., :width], backend="fused")
+    assert len(warned) == 1
+
+
+@pytest.mark.parametrize("case", ["its own range", "bytes", "a lamp", "masked", "clamped"])
+def test_images_that_fit_their_range_get_no_warning(monkeypatch, case):
+    monkeypatch.setattr(value_range, "_looked_at", set())
+    x, y = torch.rand(2, 3, 30, 40)
+    is_lit = torch.arange(40) < (2 if case == "a lamp" else 20)
+    bright = x + 255 * is_lit
+    images, options = {
+        "its own range": ((255 * x, 255 * y), {"data_range": 255}),
+        "bytes": ((x, (255 * y).byte()), {}),
+        "a lamp": ((bright, y), {}),
+        "masked": ((bright, y), {"mask": ~is_lit.expand(30, 40)}),
+        "clamped": ((bright, y), {"clamp": True}),
+    }[case]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert S.dssim(*images, backend="fused", **options) > 0

@@ -40,10 +40,41 @@ PAIRS = {
 @pytest.mark.parametrize("pair", PAIRS)
 def test_accuracy(device, pair, layout, padding):
     x, y = (laid_out(image, layout).to(device) for image in PAIRS[pair](photo(53, 131)))
-    value, wanted = assert_same_loss(
-        partial(fused_dssim, padding=padding), partial(textbook_loss, padding=padding), x, y
-    )
+    ours, theirs = partial(fused_dssim, padding=padding), partial(textbook_loss, padding=padding)
+    gradient_rtol = 1e-3 if pair in ("flat", "flat and close") else 2e-4  # See docs/api.md.
+    value, wanted = assert_same_loss(ours, theirs, x, y, gradient_rtol=gradient_rtol)
     assert abs(value - wanted) <= 1e-4 * wanted
+
+
+def object_on_white(shape, level, texture, box=(0.2, 0.8)):
+    """A white render, and its target: how training on NeRF's synthetic scenes starts."""
+    rows, columns = (slice(int(box[0] * side), int(box[1] * side)) for side in shape[2:])
+    target = torch.ones(shape)
+    target[..., rows, columns] = (level * (1 - texture * torch.rand(shape)))[..., rows, columns]
+    return torch.ones(shape), target
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("texture", [0.5, 0], ids=["textured", "flat"])
+def test_an_object_on_white(device, backend, texture):
+    levels = torch.linspace(0.02, 0.98, 25).view(-1, 1, 1, 1)
+    x, y = (image.to(device) for image in object_on_white((25, 1, 64, 64), levels, texture))
+    ours = partial(S.dssim, backend=backend)
+    assert_same_loss(
+        partial(ours, reduction="image"), partial(textbook_loss, reduction="image"), x, y
+    )
+    assert not ours(x, y, reduction="none")[..., :6, :].any()  # There the images are equal.
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("noise, atol", [(0, 1e-5), (4e-4, 3e-4), (7e-4, 3e-4)])
+def test_a_difference_that_is_flat_or_nearly_so(device, backend, noise, atol):
+    """Rounding has the same sign over such a region, so a mean does not hide it."""
+    x, y = torch.rand(2, 150, 1, 1, 1).expand(-1, -1, 1, 14, 14)
+    x = x + noise * torch.randn(x.shape)
+    options = {"padding": "valid", "reduction": "image"}
+    ours, theirs = partial(S.dssim, backend=backend, **options), partial(textbook_loss, **options)
+    assert_same_loss(ours, theirs, x.to(device), y.to(device), atol=atol, gradient_rtol=1e-3)
 
 
 def around(*sizes):
@@ -110,6 +141,8 @@ def check_call(call, device):
         torch.rand(shape) + patch * (y_type != torch.uint8),
     )
     y = (y * 255).byte() if y_type == torch.uint8 else y.to(y_type)
+    if y_type == torch.uint8:  # A pixel that is a last bit from its byte counts as equal to it.
+        x = torch.where((x - y / 255).abs() < 1e-6, y / 255, x)
     mask = (2 * torch.rand(shape[0], 1, *shape[2:]) - 0.5).clamp(0, 1)
     mask = {None: None, "bool": mask > 0.3, "weights": mask}[call["mask"]]
     options = {name: call[name] for name in ("padding", "reduction", "window")}
@@ -152,6 +185,19 @@ def test_any_call(device, call):
     check_call(call, device)
 
 
+@settings(QUICK, max_examples=25)
+@given(calls(), st.floats(0, 1), st.sampled_from([0, 0.5, 1]), st.floats(0, 0.4), st.floats(0.6, 1))
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_any_object_on_white(device, backend, call, level, texture, start, end):
+    torch.manual_seed(call["seed"])
+    shape = (*call["shape"][:2], 40 + call["shape"][2], 40 + call["shape"][3])
+    images = object_on_white(shape, level, texture, (start, end))
+    x, y = (laid_out(image.to(device), to) for image, to in zip(images, call["layouts"]))
+    ours = partial(S.dssim, backend=backend, padding=call["padding"])
+    theirs = partial(textbook_loss, padding=call["padding"])
+    assert abs(ours(x, y).item() - theirs(x.cpu().double(), y.cpu().double())) <= 1e-5
+
+
 @pytest.mark.parametrize("size", [(1, 40), (40, 1), (2, 3)])
 def test_a_mirror_shorter_than_the_halo_reads_nothing_beyond_the_grad_output(device, size):
     x, y = (100 + torch.rand(1, 1, *size) for _ in range(2))
@@ -175,14 +221,17 @@ def test_any_call_on_each_instruction_set(cpu_build):
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_identical_images_give_exact_zeros(device, layout):
+@pytest.mark.parametrize("reduction", ["mean", "none"])
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_identical_images_give_exact_zeros(device, layout, reduction, backend):
     stored = laid_out(torch.arange(3 * 30 * 90).view(1, 3, 30, 90).byte(), layout)
     x = (stored / 255).to(device)
     product = stored.to(device) * torch.tensor(1 / 255)  # what torch makes of `/ 255` on CUDA
     assert not torch.equal(product, x)
     for x, y in ((x, x.clone()), (x, stored.to(device)), (product, stored.to(device))):  # noqa: B020
-        value, gradient = value_and_gradient(fused_loss, x, y)
-        assert value == 0 and not gradient.any()
+        loss = partial(S.photometric_loss, reduction=reduction, backend=backend)
+        value, gradient = value_and_gradient(loss, x, y)
+        assert not value.any() and not gradient.any()
 
 
 def test_symmetry_and_range(device):
@@ -262,6 +311,24 @@ def test_masks(device, backend):
     )
     value, gradient = value_and_gradient(partial(loss, mask=torch.zeros_like(mask)), *dirty)
     assert value == 0 and not gradient.any()
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_a_float_mask_of_0_to_255_means_what_0_to_1_does(device, backend):
+    x, y = (image.to(device) for image in noisy_pair(30, 50))
+    mask = (3 * torch.rand(1, 1, 30, 50) - 1).clamp(0, 1)
+    ours = partial(S.photometric_loss, mask=255 * mask.to(device), backend=backend)
+    assert_same_loss(ours, partial(textbook_loss, lambda_dssim=0.2, mask=mask), x, y)
+
+
+@pytest.mark.parametrize("backend", ["fused", "torch"])
+def test_a_map_under_a_soft_mask_with_a_long_tail(device, backend):
+    x, y = (image.to(device) for image in noisy_pair(20, 64))
+    mask = torch.exp(-1.7 * torch.arange(64.0)).expand(1, 1, 20, 64)  # It ends in denormals and 0.
+    ours = partial(S.dssim, mask=mask.to(device), reduction="none", backend=backend)
+    normal = mask * (mask > torch.finfo(torch.float32).tiny)
+    theirs = partial(textbook_loss, mask=normal, reduction="none")
+    assert_same_loss(ours, theirs, x, y, atol=3e-4)
 
 
 def test_a_mask_with_a_tiny_data_range_leaves_the_gradient_finite(device):

@@ -10,6 +10,7 @@ from splat_ssim.backends import params, request
 def test_offsets_sizes_and_constants_are_the_headers():
     claims = [f"{name} == {getattr(request, name)}" for name in ("VALID", "REFLECT", "MAP")]
     claims += [f"{str(dtype)[6:].upper()} == {code}" for dtype, code in params.FORMATS.items()]
+    claims.append(f"WEIGHT == {params.WEIGHT}")
     for structure in params.Structure.__subclasses__():
         if structure.__module__ == params.__name__:
             name = structure.__name__
