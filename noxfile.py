@@ -40,7 +40,7 @@ TESTS += ["test_functional.py", "test_multiscale.py", "test_public_surface.py", 
 TESTS += ["test_repeated_calls.py", "test_docstrings.py", "test_private_names.py"]
 LOSS_TESTS = ["backends/test_kernels.py", "backends/test_two_terms.py", "backends/test_clamp.py"]
 LOSS_TESTS += ["backends/test_far_values.py", "test_functional.py", "test_multiscale.py"]
-LOSS_TESTS += ["swap/test_l1_fusion.py", "swap/test_rewriting.py", "test_shell.py"]
+LOSS_TESTS += ["swap/test_formulas.py", "swap/test_stand_ins.py", "test_shell.py"]
 UNEDITED_TRAINER = """
 import torch
 from pytorch_msssim import ssim
@@ -160,7 +160,7 @@ def windows(session: nox.Session) -> None:
             "--no-deps",
             wheel,
         )
-        assert "2 threads" in splat_ssim("doctor")
+        assert "the same bits on 2 threads" in splat_ssim("doctor")
         tests = session.posargs or [f"tests/{name}" for name in LOSS_TESTS]
         machine.run("python.exe", *PYTEST_ON_CPU, *tests, folder=place)
 

@@ -68,7 +68,7 @@ INLINE Box recompute_segments(const KernelParams& params, const Tile& tile, int 
   typedef FallbackPlane<FLOAT32, decltype(take_value)> Plane;
   const Plane plane = {params, tile.image, channel, take_value};
   const Float64Fallback<FallbackScratch, Plane> fallback = {
-      params, plane, scratch, box, with_gradient, SAVES_SIGNS, params.predicted_pixel_scales};
+      params, plane, scratch, box, with_gradient, SAVES_SIGNS, params.pixel_scales};
   const float sum = fallback.run();
   if (!IS_MAP && threadIdx.x == 0) sums_of_tile(params, tile, channel).dssim += sum;
   return box;

@@ -1,8 +1,8 @@
 // ssim_one_pass computes a mean loss with no mask, and its whole float32 gradient, in one kernel.
 //
 // It chains the phases of forward.cu and backward.cu, so the three gradient maps never leave the
-// chip. Two blurs in a row need a halo that is twice as wide. The gradient is for the predicted
-// grad_outputs, and ssim_scale corrects it if others come.
+// chip. Two blurs in a row need a halo that is twice as wide. The gradient is for a grad_output
+// of 1, and ssim_scale multiplies it if another comes.
 #include "forward_shared.h"
 #include "gradient.h"
 
@@ -34,7 +34,7 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_one_pass(const KernelParams p
   const Column column = column_of_thread(params, tile);
   const Segment segment = segment_of_thread();
   const InputColumn inputs(params, tile.image, column.channel, column.source_x);
-  const GradientColumn<FLOAT32> gradient(params, tile, column, params.predicted_pixel_scales);
+  const GradientColumn<FLOAT32> gradient(params, tile, column, params.pixel_scales);
 
   // 0. Choose the constant that shifts each channel's variances. Look up which rows the border rule
   //    reads, and how it weighs each column.

@@ -17,7 +17,6 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from splat_ssim import l1_and_ssim, photometric_loss
-from splat_ssim.backends import dispatch
 from splat_ssim.backends.check import REQUEST, TWO_TERMS_REQUEST
 from splat_ssim.backends.cuda import grid, source
 from splat_ssim.backends.cuda.driver import CUDA
@@ -40,21 +39,17 @@ class Step(NamedTuple):
     """What is counted."""
 
     variant: Variant
-    is_settled: bool = False  # whether its grad_outputs are the predicted ones, as under the swap
     is_mixed: bool = False  # whether the target alone is channels-last
 
 
 KERNELS = {
     "one-pass": Step(Variant(one_pass=True)),
     "two-terms": Step(Variant(one_pass=True, saves_signs=True)),
-    "swapped": Step(Variant(one_pass=True, saves_signs=True), is_settled=True),
-    "clamped": Step(Variant(one_pass=True, clamps=True), is_settled=True),
+    "clamped": Step(Variant(one_pass=True, clamps=True)),
     "saved-maps": Step(Variant()),
 }
 LAYOUTS = {"planar": False, "channels-last": True, "mixed": False}  # whether x is interleaved
 HEIGHT, WIDTH = 1080, 1920
-# As the swap asks for it, once it has seen that the trainer gives both terms the weight 1.
-SETTLED = Request(two_terms=True, predicted=(1.0, 1.0), backend="fused")
 ROWS = {
     "tile": "tile (w x h x channels), threads",
     "blocks": "blocks",
@@ -105,11 +100,7 @@ def _terms(step: Step, x: torch.Tensor, y: torch.Tensor) -> list[torch.Tensor]:
     """What the step differentiates."""
     if not step.variant.saves_signs:
         return [photometric_loss(x, y, clamp=step.variant.clamps, backend="fused")]
-    if not step.is_settled:
-        return list(l1_and_ssim(x, y, backend="fused"))
-    value, l1, _ = dispatch.compute(SETTLED, x, y)
-    assert l1 is not None
-    return [l1, value]
+    return list(l1_and_ssim(x, y, backend="fused"))
 
 
 @contextlib.contextmanager
@@ -162,8 +153,6 @@ def count_machine_code(compiler: Nvrtc, step: Step, height: int, width: int) -> 
 
     def launch(context: object, launches: Sequence[Launch], params: KernelParams) -> None:
         for name, blocks, threads, _ in launches:
-            if name == "scale" and step.is_settled:  # the counter takes what is loaded for 0
-                params.predicted.dssim = params.predicted.l1 = 0
             argument = bytes(params)
             counts.append(count_instructions(cubin, f"ssim_{name}", blocks, threads, argument))
             grids.append((blocks, params.tile_height))

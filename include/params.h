@@ -68,16 +68,12 @@ struct KernelParams {
   float offset, dssim_weight, l1_weight;
   float byte_divisor;  // This is 255 / data_range.
 
-  // A forward pass that finishes the gradient does so for these two grad_outputs.
-  Scales predicted;
-  float inverse_predicted_dssim;
-
   Window window;
 
   // Only the CUDA kernels use the rest.
   int tiles_across, tiles_down, tile_height;
-  Scales predicted_pixel_scales;  // These weigh one pixel's terms, for the predicted grad_outputs.
-  float inverse_elements;         // This is 1 / (B * C * H * W).
+  Scales pixel_scales;     // In one pass, these weigh one pixel's terms in the value.
+  float inverse_elements;  // This is 1 / (B * C * H * W).
 
   INLINE i64 planes() const { return (i64)batch * channels; }
   INLINE i64 planes_per_group() const {

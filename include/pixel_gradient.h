@@ -18,9 +18,9 @@ INLINE float pixel_gradient(Pixel pixel, float of_dssim, float l1_scale) {
   return has_gradient ? pixel.weight * gradient : 0;
 }
 
-// With two terms, L1 and SSIM each have a grad_output, and the forward pass can only predict them.
-// So it stores the sign of x - y in the two lowest bits of the gradient, which costs that 4e-7 of
-// its value. The backward pass can then weigh the terms anew without reading the images.
+// With two terms, L1 and SSIM each have a grad_output, which the forward pass cannot know. So it
+// saves SSIM's gradient, with the sign of x - y in its two lowest bits. That costs it 4e-7 of its
+// value. The backward pass can then add L1's part without reading the images.
 //
 // The sign bits are the two highest bits of the float 2 * sign: 00 for 0, 01 for 1 and 11 for -1.
 // The fourth pattern, that of -0, marks a clamped pixel.
@@ -42,24 +42,11 @@ INLINE F twice_the_sign_in(F value) {
   return bit_cast<F>(bit_cast<U>(value) << 30);
 }
 
-// What turns a gradient for the predicted grad_outputs into that for the real ones.
-struct Correction {
-  float factor;       // The saved gradient is multiplied by this.
-  float sign_weight;  // Then this many times the sign of x - y is added.
-};
-
-// `l1_pixel_weight` is the weight of one pixel in L1's mean.
-INLINE Correction correction_for(const KernelParams& params, Scales grad_outputs,
-                                 float l1_pixel_weight) {
-  const float factor = grad_outputs.dssim * params.inverse_predicted_dssim;
-  const float missing_l1 = grad_outputs.l1 - factor * params.predicted.l1;
-  return {factor, missing_l1 * l1_pixel_weight};
-}
-
-// Corrects a gradient that was saved with its sign bits.
+// Weighs both terms, from a gradient that was saved with its sign bits. `scales` are SSIM's
+// grad_output, and the factor of sign(x - y) at this pixel.
 template <class U, class F>
-INLINE F corrected(F saved, Correction correction) {
+INLINE F combine_terms(F saved, Scales scales) {
   const F without_sign_bits = with_sign_bits(saved, U{});
-  const F of_sign = 0.5f * correction.sign_weight * twice_the_sign_in<U>(saved);
-  return scaled_or_zero(correction.factor, without_sign_bits) + of_sign;
+  const F of_sign = 0.5f * scales.l1 * twice_the_sign_in<U>(saved);
+  return scaled_or_zero(scales.dssim, without_sign_bits) + of_sign;
 }

@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import collections
-import contextlib
 import functools
 import importlib
 import os
 import re
 import sys
-import weakref
 from types import FrameType
-from typing import Any, Callable, ContextManager, Dict, Iterator, Tuple, TypeVar, cast
+from typing import Any, Callable, TypeVar, cast
 
 import torch
 from torch.autograd import forward_ad
@@ -98,41 +95,6 @@ def is_transformed() -> bool:
     return _in_functorch() or getattr(forward_ad, "_current_level", -1) >= 0
 
 
-def _always() -> bool:
-    return True
-
-
-# Within a backward pass: whether it was given `retain_graph`. True if torch cannot tell.
-is_retaining_graph: Callable[[], bool] = (
-    _private(torch._C._autograd, "_get_current_graph_task_keep_graph") or _always
-)
-
-
-# Within a backward pass: false under `torch.autograd.grad`, or if it was given `inputs`.
-is_whole_backward_pass: Callable[[], bool] = (
-    _private(torch.autograd, "_is_checkpoint_valid") or _never
-)
-
-
-def has_gradient_hooks(tensor: torch.Tensor) -> bool:
-    """True if torch cannot tell."""
-    return bool(getattr(tensor, "_backward_hooks", True)) or tensor.retains_grad
-
-
-def writes_to(tensor: torch.Tensor) -> int | None:
-    """How often a tensor has been written in place; None if torch does not count that for it."""
-    try:
-        return tensor._version
-    except (RuntimeError, AttributeError):  # the first is for one made in inference mode
-        return None
-
-
-def owner_of(tensor: torch.Tensor) -> torch.Tensor:
-    """The tensor of which this is a view; itself if it is none, or if torch does not say."""
-    base = getattr(tensor, "_base", None)
-    return tensor if base is None else base
-
-
 _CHECKPOINT_FILE = os.path.join(os.path.dirname(torch.__file__), "utils", "checkpoint.py")
 _saved_tensor_hooks = _private(torch._C._autograd, "_top_saved_tensors_default_hooks")
 
@@ -154,11 +116,6 @@ def is_profiling() -> bool:
     return bool((_private(torch.autograd, "_profiler_enabled") or _never)())
 
 
-def is_profiling_stacks() -> bool:
-    """Such a profile breaks if a module is imported while it is taken."""
-    return sys.getprofile() is not None and is_profiling()
-
-
 def constant_under_compile(function: Function) -> Function:
     """`torch.compiler.assume_constant_result`, which would import all of the compiler."""
     vars(function)["_dynamo_marked_constant"] = True
@@ -168,40 +125,6 @@ def constant_under_compile(function: Function) -> Function:
 def outside_the_graph(function: Function) -> Function:
     """For a call that torch.compile is tracing, in a torch that has no operators for it."""
     return (torch.compiler if VERSION >= (2, 1) else torch._dynamo).disable(function)
-
-
-def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
-    """An autograd Function's `apply`, with torch's Python around forward and backward left out.
-
-    That Python takes 10 µs a step, and serves only torch.func and a Function with a `vjp`.
-    """
-    backward_class = _private(function, "_backward_cls")
-    native_apply = getattr(super(torch.autograd.Function, function), "apply", None)
-    if backward_class is None or native_apply is None:
-        return function.apply
-    backward_class.apply = function.backward
-    return native_apply
-
-
-class _HooksThatSkipNone(collections.OrderedDict):
-    def __setitem__(self, key: object, hook: Callable[[torch.Tensor], object]) -> None:
-        super().__setitem__(key, lambda gradient: None if gradient is None else hook(gradient))
-
-
-def skip_hooks_of_unused_outputs(function: type[torch.autograd.Function]) -> None:
-    """torch calls a hook with None if its tensor was not used, but another output of the node was.
-
-    After this it does not, for this Function. So its outputs behave as if they were computed apart.
-    """
-    backward_class = _private(function, "_backward_cls")
-    register = _private(backward_class, "_register_hook_dict")
-
-    def register_hook_dict(node: object, output: Any) -> None:
-        output._backward_hooks = _HooksThatSkipNone(output._backward_hooks)
-        register(node, output)
-
-    if register is not None:
-        backward_class._register_hook_dict = register_hook_dict
 
 
 def entry_point(function: Function) -> Function:
@@ -218,68 +141,6 @@ def compile_anew(function: Function) -> Function:
     """`torch.compile` for fixed shapes, with earlier ones forgotten. ImportError before 2.0."""
     importlib.import_module("torch.compiler" if VERSION >= (2, 1) else "torch._dynamo").reset()
     return cast(Function, torch.compile(function, dynamic=False))
-
-
-OperatorHandler = Callable[[Callable[..., Any], Tuple[Any, ...], Dict[str, Any]], Any]
-# The native functions that torch hands to a TorchFunctionMode.
-OPERATOR_NAMESPACES = (
-    getattr(torch._C, "_VariableFunctions", None),
-    getattr(torch._C, "_nn", None),
-)
-
-
-def seeing_operators(handler: OperatorHandler) -> ContextManager[object]:
-    """Within this, `handler(function, args, kwargs)` runs this thread's calls into torch."""
-
-    class Mode(torch.overrides.TorchFunctionMode):
-        def __torch_function__(
-            self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-        ) -> Any:
-            return handler(function, tuple(args), kwargs or {})
-
-    return Mode() if VERSION >= (1, 13) else Mode.push()
-
-
-@functools.lru_cache(maxsize=None)
-def mode_sees_indexing() -> bool:
-    """Several releases of torch show `tensor[index]` to a mode only if the tensor is a subclass."""
-    seen: list[object] = []
-    tensor = torch.empty(1, device="cpu")
-    with seeing_operators(lambda function, args, kwargs: seen.append(function)):
-        tensor[0]
-    return bool(seen)
-
-
-@functools.lru_cache(maxsize=None)
-def _subclass_of(plain_class: type) -> type:
-    """It behaves as the plain class does, and its operators return plain tensors."""
-    disabled = vars(torch.nn.Parameter).get("__torch_function__")
-    members = {"__slots__": (), "__torch_function__": disabled}
-    return type(plain_class.__name__, (plain_class,), members)
-
-
-@contextlib.contextmanager
-def showing_indexing() -> Iterator[Callable[[torch.Tensor], None]]:
-    """Gives a function that lets `seeing_operators` see a tensor's indexing, until the block ends.
-
-    If this torch hides the indexing of plain tensors, the tensor changes to a subclass meanwhile.
-    """
-    is_hidden = not mode_sees_indexing()
-    changed: list[tuple[weakref.ref[torch.Tensor], type]] = []
-
-    def show(tensor: torch.Tensor) -> None:
-        plain_class: type = type(tensor)
-        if is_hidden and plain_class in PLAIN_TENSORS:
-            changed.append((weakref.ref(tensor), plain_class))
-            tensor.__class__ = _subclass_of(plain_class)
-
-    try:
-        yield show
-    finally:
-        for reference, plain_class in changed:
-            tensor = reference()
-            if tensor is not None:
-                tensor.__class__ = plain_class
 
 
 def _stream_of_object(index: int) -> int:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ._images import white_at_one
+from ._options import check_lambda, request_for
 from .window import gaussian
 
 
 @functools.lru_cache(maxsize=None)
-def _taps(device: torch.device) -> Tensor:
-    return torch.tensor(gaussian(11, 1.5), device=device)
+def _taps(size: int, device: torch.device, dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):  # Later calls may want a gradient.
+        return torch.tensor(gaussian(size, 1.5), device=device, dtype=dtype)
 
 
 def _mean(values: Tensor, mask: Tensor | None) -> Tensor:
@@ -24,10 +27,18 @@ def _mean(values: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def baseline_ssim(
-    x: Tensor, y: Tensor, taps: Tensor, dense: bool, mask: Tensor | None = None, valid: bool = False
+    x: Tensor,
+    y: Tensor,
+    taps: Tensor,
+    dense: bool,
+    mask: Tensor | None = None,
+    padding: str = "same",
 ) -> Tensor:
-    """Mean SSIM of [B,C,H,W] images, zero-padded unless `valid`. A mask is bool [B,1,H,W]."""
-    pad = 0 if valid else len(taps) // 2
+    """Mean SSIM of [B,C,H,W] images. A mask is bool [B,1,H,W], and only for padding "same"."""
+    radius = len(taps) // 2
+    pad = radius if padding == "same" else 0
+    if padding == "reflect":
+        x, y = (F.pad(image, (radius,) * 4, mode="reflect") for image in (x, y))
 
     def blur(image: Tensor) -> Tensor:
         n = image.shape[1]
@@ -50,21 +61,45 @@ def baseline_ssim(
     return similarity.mean() if mask is None else 1 - _mean(1 - similarity, mask)
 
 
+def as_float_planes(x: Tensor, y: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
+    """Checks the images as the loss does, and returns them as [B,C,H,W] floats of one dtype."""
+    request = request_for(x, y, options)  # type: ignore[arg-type]
+    dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
+    x, y = (image.flatten(0, -4) if image.ndim > 4 else image for image in (x, y))
+    return white_at_one(request.planes(x)).to(dtype), white_at_one(request.planes(y)).to(dtype)
+
+
+def conv_ssim(x: Tensor, y: Tensor, padding: str = "same", size: int = 11) -> Tensor:
+    x, y = as_float_planes(x, y, padding=padding)
+    return baseline_ssim(x, y, _taps(size, x.device, x.dtype), dense=True, padding=padding)
+
+
 def baseline_terms(
-    x: Tensor, y: Tensor, lambda_dssim: float, mask: Tensor | None, dense: bool
+    x: Tensor,
+    y: Tensor,
+    lambda_dssim: float,
+    mask: Tensor | None,
+    dense: bool,
+    padding: str = "same",
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Loss, L1 and SSIM."""
-    y = white_at_one(y)
-    l1, ssim = _mean((x - y).abs(), mask), baseline_ssim(x, y, _taps(x.device), dense, mask)
+    """Loss, L1 and SSIM of [B,C,H,W] floats."""
+    l1 = _mean((x - y).abs(), mask)
+    ssim = baseline_ssim(x, y, _taps(11, x.device, x.dtype), dense, mask, padding)
     return lambda_dssim * (1 - ssim) + (1 - lambda_dssim) * l1, l1.detach(), ssim.detach()
 
 
-def conv_loss(render: Tensor, target: Tensor, lambda_dssim: float = 0.2) -> Tensor:
+def conv_loss(
+    render: Tensor,
+    target: Tensor,
+    lambda_dssim: float = 0.2,
+    *,
+    padding: str = "same",
+    channel_axis: int | None = None,
+) -> Tensor:
     """The loss by five dense 11×11 grouped convolutions, as the original 3DGS computes it.
 
     Args:
-        render, target: [B,C,H,W] images. The target may be uint8.
-        lambda_dssim: the weight of 1 − SSIM; L1 has the rest.
+        render, target, lambda_dssim, padding, channel_axis: as for `photometric_loss`.
 
     Example:
         >>> from splat_ssim.profiling import conv_loss
@@ -72,15 +107,23 @@ def conv_loss(render: Tensor, target: Tensor, lambda_dssim: float = 0.2) -> Tens
         >>> bool(abs(conv_loss(a, b) - splat_ssim.photometric_loss(a, b)) < 1e-5)
         True
     """
-    return baseline_terms(render, target, lambda_dssim, None, dense=True)[0]
+    check_lambda(lambda_dssim)
+    x, y = as_float_planes(render, target, padding=padding, channel_axis=channel_axis)
+    return baseline_terms(x, y, lambda_dssim, None, dense=True, padding=padding)[0]
 
 
-def separable_loss(render: Tensor, target: Tensor, lambda_dssim: float = 0.2) -> Tensor:
+def separable_loss(
+    render: Tensor,
+    target: Tensor,
+    lambda_dssim: float = 0.2,
+    *,
+    padding: str = "same",
+    channel_axis: int | None = None,
+) -> Tensor:
     """The loss by five pairs of 11-tap grouped convolutions.
 
     Args:
-        render, target: [B,C,H,W] images. The target may be uint8.
-        lambda_dssim: the weight of 1 − SSIM; L1 has the rest.
+        render, target, lambda_dssim, padding, channel_axis: as for `photometric_loss`.
 
     Example:
         >>> from splat_ssim.profiling import separable_loss
@@ -88,4 +131,6 @@ def separable_loss(render: Tensor, target: Tensor, lambda_dssim: float = 0.2) ->
         >>> bool(abs(separable_loss(a, b) - splat_ssim.photometric_loss(a, b)) < 1e-5)
         True
     """
-    return baseline_terms(render, target, lambda_dssim, None, dense=False)[0]
+    check_lambda(lambda_dssim)
+    x, y = as_float_planes(render, target, padding=padding, channel_axis=channel_axis)
+    return baseline_terms(x, y, lambda_dssim, None, dense=False, padding=padding)[0]

@@ -32,6 +32,6 @@ def test_the_twins_train_alike_and_log_a_speed_up(tmp_path, monkeypatch, capsys,
     twin = subprocess.run(
         [*run, EXAMPLES / "train_conv.py", *SMALL], capture_output=True, text=True
     )
-    assert "swapped __main__.ssim" in twin.stderr and "fused the trainer's L1" in twin.stderr
+    assert "swapped __main__.ssim" in twin.stderr and "l1_and_ssim(render, target)" in twin.stderr
     assert losses_in(twin.stdout) == pytest.approx([first, last], abs=2e-3)
     assert twin.returncode == 0 and speed_ups(tmp_path / "swapped")

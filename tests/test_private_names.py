@@ -9,7 +9,6 @@ import pytest
 import torch
 from torch.autograd import forward_ad
 
-from splat_ssim import _torch_versions
 from splat_ssim.backends import operators
 from splat_ssim.profiling import meters
 from tests.images import assert_same_loss, needs_torch, noisy_pair, textbook_loss
@@ -59,22 +58,8 @@ def test_the_torch_backend_takes_over_and_says_so(imported_without, owner, names
         assert_same_loss(fresh.dssim, textbook_loss, *noisy_pair(20, 30))
 
 
-def test_without_a_functions_backward_class_its_own_apply_is_used():
-    class Plain(torch.autograd.Function):
-        pass
-
-    del Plain._backward_cls
-    with mock.patch.object(torch.autograd.Function, "_backward_cls", None):
-        assert _torch_versions.direct_apply(Plain) == Plain.apply
-
-
-def test_what_a_tensor_no_longer_tells_is_taken_at_its_worst():
-    bare = mock.Mock(spec=["is_inference"], **{"is_inference.return_value": False})
-    assert _torch_versions.writes_to(bare) is None  # so values are compared, and L1 is not shared
-    assert _torch_versions.owner_of(bare) is bare
-
-
 def test_the_meters_do_without_theirs(monkeypatch):
     monkeypatch.delattr(torch.cuda, "_sleep")
     monkeypatch.delattr(torch.autograd, "_profiler_enabled")
-    assert meters._hold_the_card() is None and not _torch_versions.is_profiling()
+    meters._hold_the_card()  # This would raise an AttributeError.
+    assert meters.peak_megabytes(lambda: torch.empty(250_000)) == pytest.approx(1, rel=0.01)

@@ -33,7 +33,7 @@ SIGNATURES = {
         **dict.fromkeys(["ssim", "dssim", "ssim_db", "ssim_components"], "a, b, **options"),
         "fused_ssim": "img1, img2, padding='same', train=True",
     },
-    "swap": {"install": "*, compare=False, logdir=None, stand_in=True"},
+    "_install": {"install": "*, compare=False, logdir=None"},
     "multiscale": {"ms_ssim": f"a, b, *, {WEIGHTS}, **options"},
     "modules": {
         "PhotometricLoss": "lambda_dssim=0.2, **options",
@@ -49,6 +49,7 @@ SIGNATURES = {
     "compat.fused_ssim": {
         **dict.fromkeys(["fused_ssim", "fused_ssim3d"], "img1, img2, padding='same', train=True"),
         "fused_l1_ssim": "img1, img2, padding='valid'",
+        "fused_l1_ssim_loss": "img1, img2, ssim_weight=0.2, padding='same', train=True",
         "FusedSSIMMap.apply": "C1, C2, img1, img2, padding='same', train=True, spatial_dims=2",
     },
     "compat.inria": {
@@ -68,7 +69,10 @@ SIGNATURES = {
         "MS_SSIM": f"{MSSSIM}, channel=3, spatial_dims=2, weights=None, {K}",
     },
     "profiling": {
-        **dict.fromkeys(["conv_loss", "separable_loss"], "render, target, lambda_dssim=0.2"),
+        **dict.fromkeys(
+            ["conv_loss", "separable_loss"],
+            "render, target, lambda_dssim=0.2, *, padding='same', channel_axis=None",
+        ),
         "LossComparison": "writer=None",
         "LossComparison.measure": "self, step, render, losses, optimizers",
         **dict.fromkeys(["LossComparison.summary", "LossComparison.table"], "self"),
@@ -76,8 +80,8 @@ SIGNATURES = {
 }
 FLAGS = {
     "benchmark": "device sizes full no-full tasks layouts scaling no-scaling rounds seconds "
-    "slowest out",
-    "run": "compare logdir no-stand-in",
+    "slowest out contenders",
+    "run": "compare logdir",
     **dict.fromkeys(["score", "compare"], "padding background masks json map"),
     "train": "data out ssim compare compare-every lambda-dssim steps downscale background "
     "max-gaussians seed device resume no-resume overwrite no-overwrite checkpoint-every cache-gb "
@@ -106,7 +110,7 @@ def test_names_parameters_and_defaults(module):
 
 
 def test_the_package_exports_these_and_no_more():
-    modules = "functional", "multiscale", "modules", "window", "swap"
+    modules = "functional", "multiscale", "modules", "window", "_install"
     names = {name for module in modules for name in SIGNATURES[module] if "." not in name}
     assert set(S.__all__) == names and all(callable(getattr(S, name)) for name in names)
     assert " ".join(NAMES) == (

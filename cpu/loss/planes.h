@@ -19,15 +19,15 @@ inline float shift_of_plane(const KernelParams& params, int b, int c) {
   });
 }
 
-// The factors of one pixel's two terms in the gradient. A call with no grad_output takes the
-// predicted ones. A MAP's grad_output is applied to each pixel of the gradient maps instead.
+// The factors of one pixel's two terms in the gradient. A call with no grad_output takes 1
+// for it. A MAP's grad_output is applied to each pixel of the gradient maps instead.
 inline Scales scales_of_plane(const KernelParams& params, const Sums* groups, int b, int c) {
   if (params.reduction == MAP) return {params.dssim_weight, 0};
   const Sums& group = groups[params.group_of(b, c)];
-  double grad_output = params.predicted.dssim;
+  double grad_output = 1;
   if (params.grad_output.data) grad_output = group_grad_output(params.grad_output, b, c);
   const double dssim = grad_output * params.dssim_weight;
-  const double l1 = params.two_terms ? params.predicted.l1 : grad_output * params.l1_weight;
+  const double l1 = grad_output * params.l1_weight;
   return {float(dssim * inverse_or_zero(group.map_weight)),
           float(l1 * inverse_or_zero(group.image_weight))};
 }

@@ -118,7 +118,7 @@ void compute_loss(const KernelParams& params, int threads) {
 }  // namespace
 
 // Writes whichever of the value, the map and the gradient the parameters have, but never a map and
-// a gradient together. The gradient is float32. With no grad_output, it is for the predicted ones.
+// a gradient together. The gradient is float32. With no grad_output, it is for one of 1.
 EXPORT int ssim_loss(const KernelParams* params, int threads) {
   return status_of([&] { compute_loss(*params, threads); });
 }

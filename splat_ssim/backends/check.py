@@ -15,7 +15,7 @@ from .request import MAP, SAME, VALID, GradOutputs, Images, KernelError, Request
 
 SHAPE = (2, 3, 37, 123)  # more than one CUDA tile each way, and no multiple of one
 REQUEST = Request(offset=0.0, dssim_weight=0.2, l1_weight=0.8, with_terms=True)
-TWO_TERMS_REQUEST = Request(with_terms=True, two_terms=True, predicted=(-0.25, 0.75))
+TWO_TERMS_REQUEST = Request(with_terms=True, two_terms=True)
 SCALED_GRAD_OUTPUTS = (4096.0, -3000.0)  # of the value and of L1, as large as a loss scale
 Planner = Callable[[Request, Images], Plan]
 
@@ -83,8 +83,8 @@ def _errors(
 def check_kernels(planner: Planner, device: torch.device, variant: Variant) -> Errors:
     """Returns the largest errors of the variant's kernels. Raises KernelError if one is too large.
 
-    It takes both border rules that trainers use. One pass gets a loss scale, and then the
-    grad_outputs that it has predicted, for which its backward pass returns at once.
+    It takes both border rules that trainers use. One pass gets a loss scale, and then a
+    grad_output of 1, for which its backward pass returns at once.
     """
     request = TWO_TERMS_REQUEST if variant.saves_signs else REQUEST
     request = request.but(reduction=MAP) if variant.is_map else request
@@ -92,7 +92,7 @@ def check_kernels(planner: Planner, device: torch.device, variant: Variant) -> E
     request = request.but(clamps=variant.clamps, kernel=kernel)
     errors = [
         _errors(planner, device, variant, request.but(padding=SAME), SCALED_GRAD_OUTPUTS),
-        _errors(planner, device, variant, request.but(padding=VALID), request.predicted),
+        _errors(planner, device, variant, request.but(padding=VALID), (1.0, 0.75)),
     ]
     rounding = torch.finfo(variant.x).eps if variant.x.is_floating_point else 0
     for value, gradient in errors:

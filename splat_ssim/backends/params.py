@@ -81,11 +81,9 @@ class KernelParams(Structure):
         *((name, c_int) for name in ("batch", "channels", "height", "width")),
         *((name, c_int) for name in ("padding", "reduction", "two_terms", "clamps")),
         *((name, c_float) for name in (*NUMBERS, "byte_divisor")),
-        ("predicted", Scales),
-        ("inverse_predicted_dssim", c_float),
         ("window", Window),
         *((name, c_int) for name in ("tiles_across", "tiles_down", "tile_height")),
-        ("predicted_pixel_scales", Scales),
+        ("pixel_scales", Scales),
         ("inverse_elements", c_float),
     ]
 
@@ -171,8 +169,6 @@ def params_of(request: Request, images: Images, planes_shape: Sequence[int]) -> 
         reduction=request.reduction,
         two_terms=request.two_terms,
         clamps=request.clamps,
-        predicted=Scales(*request.predicted),
-        inverse_predicted_dssim=1 / request.predicted[0],
         window=_window(request.taps),
         byte_divisor=255 / request.data_range,
         **{name: getattr(request, name) for name in NUMBERS},

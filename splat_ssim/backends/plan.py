@@ -109,12 +109,9 @@ class Plan:
         value = self.new_floats(self._value_shape)
         params.value = value.data_ptr()
         l1 = ssim = None
-        if self.request.with_terms or self.request.two_terms:
-            l1 = torch.empty_like(value)
-            params.l1 = l1.data_ptr()
         if self.request.with_terms:
-            ssim = torch.empty_like(value)
-            params.ssim = ssim.data_ptr()
+            l1, ssim = torch.empty_like(value), torch.empty_like(value)
+            params.l1, params.ssim = l1.data_ptr(), ssim.data_ptr()
         return Terms(value, l1, ssim)
 
     def add_gradient(self, params: KernelParams, gradient: Tensor) -> None:

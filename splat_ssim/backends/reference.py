@@ -75,7 +75,7 @@ def halve(image: Tensor, pad_odd: bool) -> Tensor:
     return pool(image, 2, padding=[side % 2 for side in image.shape[2:]] if pad_odd else 0)
 
 
-def _pad(image: Tensor, radius: int, padding: int, outside: float) -> Tensor:
+def pad(image: Tensor, radius: int, padding: int, outside: float) -> Tensor:
     sides = (radius,) * 2 * (image.ndim - 2)
     if padding == REFLECT:
         return F.pad(image, sides, mode="reflect")
@@ -118,11 +118,11 @@ def statistics(
     if shifted:
         spatial, limit = tuple(range(2, image.ndim)), 2 * request.data_range
         shift = image.detach().nan_to_num(0, 0, 0).mean(spatial, keepdim=True).clamp(-limit, limit)
-    image = _pad(image, len(taps) // 2, padding, 0) - shift
+    image = pad(image, len(taps) // 2, padding, 0) - shift
     if mask is None:
         first, second = blur(image, taps), blur(image * image, taps)
     else:
-        weight = FULL_WEIGHT * _pad(mask.to(image.dtype), len(taps) // 2, padding, 1)
+        weight = FULL_WEIGHT * pad(mask.to(image.dtype), len(taps) // 2, padding, 1)
         coverage = blur(weight, taps)
         coverage = coverage.masked_fill(coverage == 0, 1)
         first = blur(weight * image, taps) / coverage

@@ -40,11 +40,8 @@ class Request(NamedTuple):
     batch_shape: tuple[int, ...] | None = None  # the leading axes, if several became one
     backend: str = "auto"
     with_terms: bool = False  # whether L1 and SSIM are wanted beside the value
-    two_terms: bool = False  # whether L1 has a gradient of its own; l1_weight is then 0
+    two_terms: bool = False  # whether that L1 has a gradient of its own; l1_weight is then 0
     clamps: bool = False  # whether the first image is clamped to [0, data_range]
-    # These are the grad_outputs of the value and of L1 for which forward finishes the gradient.
-    # Backward is right for any, and has nothing to do for these. The first must not be 0.
-    predicted: tuple[float, float] = (1.0, 0.0)
     expect_backward: bool = True  # False: save nothing, and start again if backward comes
     kernel: str = "auto"  # one of KERNELS; it matters only on a GPU
 

@@ -1,21 +1,18 @@
-"""usage: splat-ssim run [--compare] [--logdir DIR] [--no-stand-in] SCRIPT [ARGS...]
-       splat-ssim run [--compare] [--logdir DIR] [--no-stand-in] -m MODULE [ARGS...]
-       splat-ssim run [--compare] [--logdir DIR] [--no-stand-in] COMMAND [ARGS...]
+"""usage: splat-ssim run [--compare] [--logdir DIR] SCRIPT [ARGS...]
+       splat-ssim run [--compare] [--logdir DIR] -m MODULE [ARGS...]
+       splat-ssim run [--compare] [--logdir DIR] COMMAND [ARGS...]
 
 Runs your trainer with our kernel, without editing it. For example:
 
   splat-ssim run --compare train.py -s scene
 
-Each SSIM function that computes the same formula as our kernel is replaced, together with its L1.
-The trainer's worker processes get the kernel too. Your files stay as they are, but some functions
-are changed in memory. docs/switching.md lists every change.
+SSIM's formula in your source, and the SSIMs of fused-ssim, fussim, pytorch-msssim, torchmetrics and
+kornia, run on our kernel wherever that gives the same. The trainer's worker processes get the
+kernel too. Your files stay as they are, and each decision is printed.
 
-  --compare      Run 1 iteration in 20 with the trainer's own loss, and log the speed-up. If we
-                 stand in for a missing fused_ssim, the baseline is 3DGS's dense convolutions. With
-                 --no-stand-in, it is the SSIM that the trainer falls back to.
-  --logdir DIR   The folder for TensorBoard's events. The default is a new one under results/.
-  --no-stand-in  Do not supply fused_ssim if it is missing or cannot run. Supplying it changes
-                 the loss of a trainer that would otherwise fall back to a different SSIM."""
+  --compare      Run 1 iteration in 20 with the trainer's own SSIM, and log the speed-up. If we
+                 stand in for a missing fused_ssim, the baseline is 3DGS's dense convolutions.
+  --logdir DIR   The folder for TensorBoard's events. The default is a new one under results/."""
 
 from __future__ import annotations
 
@@ -30,46 +27,40 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..support.errors import UserError
-from ..swap.reporting import summary
-from ..swap.reporting.marker import Marker
-from ..swap.reporting.messages import report
+from ..swap.reporting import CALLED, EVENTS_VARIABLE, report
+from ..swap.summary import collect_events, why_nothing_was_swapped
 
 # How a file begins that runs by itself: a script, and a program for Linux, Windows or macOS.
 PROGRAM_SIGNATURES = (b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa")
 PYTHONS_LONG_OPTIONS = ("--help", "--version", "--check-hash-based-pycs")
-SWITCHES = ("--compare", "--no-stand-in")
 SITE = Path(__file__).resolve().parent / "site"
 
 
 class _Flags(NamedTuple):
-    switches: set[str]
+    compare: bool
     logdir: str  # This is empty for the default.
     command: list[str]
 
 
 def _parse(arguments: list[str]) -> _Flags:
     """Our flags come first. All from the first other word on is the trainer's."""
-    switches, logdir, rest = set(), "", list(arguments)
-    while rest:
-        name, has_value, value = rest[0].partition("=")
-        if name not in (*SWITCHES, "--logdir"):
-            if name.startswith("--") and name != "--" and not name.startswith(PYTHONS_LONG_OPTIONS):
-                raise UserError(f"{name} is not a flag of `run`\n\n{__doc__}")
+    compare, logdir, rest = False, "", list(arguments)
+    while rest and rest[0].startswith("--") and not rest[0].startswith(PYTHONS_LONG_OPTIONS):
+        flag = rest.pop(0)
+        name, has_value, value = flag.partition("=")
+        if flag == "--":
             break
-        del rest[0]
-        if name in SWITCHES:
-            if has_value:
-                raise UserError(f"expected `{name}` alone, with no value")
-            switches.add(name)
-            continue
-        if not has_value and rest:
-            value = rest.pop(0)
-        if not value:
-            raise UserError("expected a folder after `--logdir`")
-        logdir = os.path.abspath(value)
-    if logdir and "--compare" not in switches:
+        if flag == "--compare":
+            compare = True
+        elif name == "--logdir":
+            logdir = value if has_value else rest.pop(0) if rest else ""
+            if not logdir:
+                raise UserError("expected a folder after `--logdir`")
+        else:
+            raise UserError(f"{flag} is not a flag of `run`\n\n{__doc__}")
+    if logdir and not compare:
         raise UserError("--logdir is where --compare logs the speed-up; pass both")
-    return _Flags(switches, logdir, rest)
+    return _Flags(compare, logdir and os.path.abspath(logdir), rest)
 
 
 def _is_for_python(word: str) -> bool:
@@ -109,15 +100,13 @@ def _with_launcher(command: list[str]) -> list[str]:
     return [*command[:position], str(SITE / "splat_ssim_launcher.py"), *command[position:]]
 
 
-def _environment(flags: _Flags, marker: Marker) -> dict[str, str]:
+def _environment(flags: _Flags, events_path: str) -> dict[str, str]:
     """site/sitecustomize.py reads these variables, in each Python that the command starts."""
     paths = [str(SITE), os.environ.get("PYTHONPATH")]
-    environment = {**os.environ, **marker.as_variable()}
+    environment = {**os.environ, EVENTS_VARIABLE: f"{os.getpid()}:{events_path}"}
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
-    if "--compare" in flags.switches:
+    if flags.compare:
         environment["SPLAT_SSIM_COMPARE"] = flags.logdir
-    if "--no-stand-in" in flags.switches:
-        environment["SPLAT_SSIM_STAND_IN"] = "0"
     return environment
 
 
@@ -150,20 +139,14 @@ def main(arguments: list[str]) -> int:
         print(__doc__)
         return 0 if flags.command else 2
     command = _with_launcher(_command(*flags.command))
-    name = f"splat-ssim-{os.urandom(8).hex()}"
-    marker = Marker(owner=os.getpid(), path=os.path.join(tempfile.gettempdir(), name))
-    environment = _environment(flags, marker)
+    events_path = os.path.join(tempfile.gettempdir(), f"splat-ssim-{os.urandom(8).hex()}")
+    environment = _environment(flags, events_path)
     if sys.platform != "win32" and (_is_python(command[0]) or _is_for_python(command[0])):
         os.execve(command[0], command, environment)  # Signals and the exit code are the script's.
 
     # Any other program may start Python without us, and only this process can then say so.
     exit_code = _wait_for(command, environment)
-    has_calls = marker.collect()
-    if has_calls is None:
-        report.say(
-            "nothing was swapped, because no Python started with our PYTHONPATH. If the command "
-            "sets that variable, let it keep the old value, or put `splat-ssim run` inside it."
-        )
-    elif not has_calls and exit_code == 0:
-        report.say(f"{summary.NO_CALL} {summary.WHAT_WE_SEE} {summary.ADVICE}")
+    events = collect_events(events_path)
+    if CALLED not in events:
+        report.say(why_nothing_was_swapped(events, has_crashed=exit_code != 0))
     return exit_code

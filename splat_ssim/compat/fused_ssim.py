@@ -6,10 +6,17 @@ from torch import Tensor
 
 from .._torch_versions import entry_point
 from ..backends.request import SAME, VALID, Request
-from ..functional import fused_ssim, l1_and_ssim
+from ..functional import fused_ssim, l1_and_ssim, photometric_loss
 from ._ssim_map import is_same, ssim_map
 
-__all__ = ["FusedSSIMMap", "allowed_padding", "fused_l1_ssim", "fused_ssim", "fused_ssim3d"]
+__all__ = [
+    "FusedSSIMMap",
+    "allowed_padding",
+    "fused_l1_ssim",
+    "fused_l1_ssim_loss",
+    "fused_ssim",
+    "fused_ssim3d",
+]
 
 allowed_padding = ["same", "valid"]
 
@@ -77,3 +84,25 @@ def fused_l1_ssim(img1: Tensor, img2: Tensor, padding: str = "valid") -> tuple[T
         (tensor(0.), tensor(1.))
     """
     return l1_and_ssim(img1, img2, padding="same" if is_same(padding) else "valid")
+
+
+def fused_l1_ssim_loss(
+    img1: Tensor, img2: Tensor, ssim_weight: float = 0.2, padding: str = "same", train: bool = True
+) -> Tensor:
+    """The whole loss, as in the fork of the package that LiteGS uses.
+
+    Args:
+        img1, img2: [B,C,H,W] images.
+        ssim_weight: the weight of 1 − SSIM; L1 has the rest.
+        padding: "same", or "valid", which leaves the image's margin out of L1 too.
+        train: this has no effect. Only an image that wants a gradient has one prepared.
+
+    Example:
+        >>> from splat_ssim.compat.fused_ssim import fused_l1_ssim_loss
+        >>> image = torch.rand(1, 3, 32, 48)
+        >>> fused_l1_ssim_loss(image, image)
+        tensor(0.)
+    """
+    if is_same(padding):
+        return photometric_loss(img1, img2, ssim_weight)
+    return photometric_loss(img1, img2, ssim_weight, padding="valid", reduction="none").mean()

@@ -16,9 +16,8 @@ from ..backends.composite import multiscale
 from ..backends.dispatch import compute
 from ..backends.request import MEAN, PER_IMAGE, PER_PLANE, VALID, Request
 from ..multiscale import WEIGHTS
-from ..window import Window, gaussian
+from ..window import STANDARD_TAPS, Window, gaussian
 from ._convolutions import plane_means
-from ._given_window import taps_of
 
 __all__ = ["MS_SSIM", "SSIM", "ms_ssim", "ssim"]
 
@@ -29,6 +28,19 @@ def _squeezed(X: Tensor, Y: Tensor) -> tuple[Tensor, Tensor]:
     if len(shape) not in (4, 5):
         raise ValueError(f"expected [B,C,H,W] or [B,C,D,H,W] tensors, got shape {list(X.shape)}")
     return (X, Y) if len(shape) == X.ndim else (X.reshape(shape), Y.reshape(shape))
+
+
+def _taps_of(window: Tensor) -> tuple[float, ...] | None:
+    """None unless all channels have the same fixed weights, and those sum to 1."""
+    if window.shape[-1] % 2 == 0:
+        raise ValueError(f"expected a window of odd size, got shape {list(window.shape)}")
+    if window.requires_grad:
+        return None
+    first, *others = window.reshape(-1, window.shape[-1]).tolist()
+    if any(row != first for row in others) or abs(sum(first) - 1) > 1e-6:
+        return None
+    is_standard = len(first) == 11 and all(abs(a - b) < 1e-7 for a, b in zip(first, STANDARD_TAPS))
+    return STANDARD_TAPS if is_standard else tuple(tap / sum(first) for tap in first)
 
 
 def _request(
@@ -42,7 +54,7 @@ def _request(
     halvings: int = 0,
 ) -> Request | None:
     """None for what only `plane_means` can do."""
-    taps = Window(index(win_size), win_sigma)._taps() if win is None else taps_of(win)
+    taps = Window(index(win_size), win_sigma)._taps() if win is None else _taps_of(win)
     if taps is None or isinstance(data_range, Tensor) or not data_range > 0:
         return None
     shape = list(X.shape)

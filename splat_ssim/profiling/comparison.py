@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from ..support.averages import median
 from .meters import Stopwatch, peak_megabytes
+from .spread import median
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -158,7 +158,7 @@ class LossComparison:
         """Each figure's median, and the speed-ups of those medians; empty if nothing was timed."""
         if not self._samples:
             return {}
-        medians = {tag: median(s[tag] for s in self._samples) for tag in self._samples[0]}
+        medians = {tag: median([s[tag] for s in self._samples]) for tag in self._samples[0]}
         return {**medians, **self._speedups(medians)}
 
     def table(self) -> str:

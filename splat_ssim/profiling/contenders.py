@@ -20,14 +20,12 @@ from ..compat.pytorch_msssim import ms_ssim as padded_ms_ssim
 from ..functional import photometric_loss, ssim
 from ..multiscale import ms_ssim
 from ..window import gaussian
-from . import unedited_trainer
 
 if TYPE_CHECKING:
     from typing import Literal
 
 OURS = "splat_ssim"
 SAVED_MAPS = f"{OURS}, saved maps"
-UNEDITED = f"{OURS}, an unedited trainer's loss"
 TASKS = {"step": "loss and gradient", "value": "SSIM alone", "ms-ssim": "MS-SSIM and gradient"}
 OUR_FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "step": photometric_loss,
@@ -40,7 +38,6 @@ Score = Callable[[Tensor, Tensor], Tensor]
 CHOICES = {
     "masked": f"{OURS}, masked",
     "clamped": f"{OURS}, clamped",
-    "unedited": UNEDITED,
     "conv": "dense conv",
     "separable": "separable",
     "torch.compile": "torch.compile",
@@ -131,8 +128,6 @@ def _our_entries(task: str, x: Tensor, chosen: Collection[str]) -> list[Contende
     entries = [plain]
     if isinstance(devices.kernels_for(x.device), CudaKernels):
         entries.append(entry(SAVED_MAPS, kernel="saved-maps")._replace(expected=plain.expected))
-    if UNEDITED in chosen and our_backend(x.device) == "fused":
-        entries.append(Contender(UNEDITED, unedited_trainer.swapped_loss(x), plain.expected))
     if CHOICES["masked"] in chosen:
         entries.append(
             entry(CHOICES["masked"], mask=torch.rand(x.shape[2:], device=x.device) > 0.3)

@@ -5,44 +5,52 @@ from __future__ import annotations
 import itertools
 import os
 import time
-from typing import Callable, NamedTuple
+from typing import Any, Callable, NamedTuple
 
 import torch
 
 from .._torch_versions import allocations, is_profiling
 
+Mark = Any  # seconds, or a CUDA event
 FLUSH_BYTES = 256 << 20  # twice any card's L2 cache, and more
 HOLD_CYCLES = 20_000_000  # some 10 ms, in which any contender's launches are queued
 
 
+def now(device: torch.device) -> Mark:
+    """A GPU's mark is an event, which it comes to after the work that is queued."""
+    if device.type != "cuda":
+        return time.perf_counter()
+    event = torch.cuda.Event(enable_timing=True)
+    event.record(torch.cuda.current_stream(device))
+    return event
+
+
+def milliseconds_between(start: Mark, end: Mark) -> float:
+    """On a GPU this waits until the end has come."""
+    if isinstance(start, float):
+        return 1e3 * (end - start)
+    end.synchronize()
+    return start.elapsed_time(end)
+
+
 class Stopwatch:
-    """Milliseconds between marks: by CUDA events on a GPU, which it first lets go idle."""
+    """Milliseconds between marks. It first lets a GPU go idle."""
 
     def __init__(self, device: torch.device, wait: bool = True) -> None:
         self._device = device
-        self._events: list[torch.cuda.Event] = []  # on a GPU
-        self._seconds: list[float] = []  # elsewhere
         if device.type == "cuda" and wait:
             torch.cuda.synchronize(device)
-        self.mark()
+        self._marks = [now(device)]
 
     def mark(self) -> None:
-        if self._device.type != "cuda":
-            self._seconds.append(time.perf_counter())
-            return
-        event = torch.cuda.Event(enable_timing=True)
-        event.record(torch.cuda.current_stream(self._device))
-        self._events.append(event)
+        self._marks.append(now(self._device))
 
     def has_started(self) -> bool:
         """Whether the GPU has come to the first mark."""
-        return self._events[0].query()
+        return self._marks[0].query()
 
     def laps(self) -> list[float]:
-        if self._device.type != "cuda":
-            return [1e3 * (end - start) for start, end in zip(self._seconds, self._seconds[1:])]
-        self._events[-1].synchronize()
-        return [start.elapsed_time(end) for start, end in zip(self._events, self._events[1:])]
+        return [milliseconds_between(*pair) for pair in zip(self._marks, self._marks[1:])]
 
 
 class Timing(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Dict, List
 
 from ..support.tables import markdown_table
 from . import plot
-from .contenders import OURS, SAVED_MAPS, UNEDITED, is_ours
+from .contenders import OURS, SAVED_MAPS, is_ours
 from .events import open_writer
 from .machine import Machine
 from .timing import Case, Result
@@ -20,7 +20,6 @@ FORMAT_VERSION = 3  # docs/speed.md describes each format.
 BYTES_FOR_AN_ELEMENT = {
     ("value", OURS): 8,
     ("step", OURS): 12,
-    ("step", UNEDITED): 12,
     ("step", SAVED_MAPS): 44,
 }
 Cases = Dict[Case, List[Result]]

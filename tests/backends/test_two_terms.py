@@ -1,13 +1,13 @@
 """L1 and SSIM from one pass, both with a gradient; and SSIM's two halves. All against float64."""
 
+import gc
+import weakref
 from functools import partial
 
 import pytest
 import torch
 
 import splat_ssim as S
-from splat_ssim.backends import dispatch
-from splat_ssim.backends.request import Request
 from tests.images import (
     assert_same_loss,
     gradient_of,
@@ -69,27 +69,19 @@ def test_with_masks_for_each_image_and_as_maps(device, backend, layout, masked, 
     assert_same_loss(ours, theirs, *pair(device, layout), atol=3e-4)
 
 
-@pytest.mark.parametrize("weights", [(0.8, -0.25), (0.1, -3.0), (1.0, 0.0), (0.0, 1e4)])
-@pytest.mark.parametrize("two_terms", [False, True])
-def test_the_gradient_is_right_whatever_weights_were_predicted(device, weights, two_terms):
-    request = Request(two_terms=two_terms, predicted=(-0.25, 0.8 * two_terms), backend="fused")
-    l1_weight, ssim_weight = weights
-
-    def loss(x, y):
-        score, l1, _ = dispatch.compute(request, x, y)
-        return ssim_weight * score + (l1_weight * l1 if two_terms else 0)
-
+@pytest.mark.parametrize("weights", [(0.8, -0.25), (0.1, 1.0), (1.0, 0.0), (0.0, 1e4)])
+def test_any_weights_on_the_float64_path(device, weights):
     x, y = pair(device)
-    x[..., 3:9, 5:12] += 300  # for the float64 path
+    x[..., 3:9, 5:12] += 300
     y[..., 3:9, 5:12] += 300
-    wanted = weighed(textbook, l1_weight * two_terms, ssim_weight)
-    assert_same_loss(loss, wanted, x, y, atol=1e-5 * max(map(abs, weights)), gradient_rtol=1e-3)
+    atol = 1e-5 * max(map(abs, weights))
+    assert_same_loss(weighed(fused, *weights), weighed(textbook, *weights), x, y, atol, 1e-3)
 
 
 @pytest.mark.parametrize("masked", [False, True])
 def test_l1_keeps_the_sign_of_a_tiny_difference(device, masked):
     target = 0.2 + torch.rand(1, 3, 24, 32, device=device)
-    render = 0.5 * target  # so that a constant is taken off the difference
+    render = 0.5 * target
     target[..., :5, :] = 0
     render[..., :5, :] = 1e-9 * torch.randn(3, 5, 32).sign()
     mask = torch.ones(24, 32, device=device) if masked else None
@@ -134,7 +126,7 @@ def test_one_term_alone_and_a_backward_pass_for_each(device, order, masked):
         terms = fused(*images, mask=mask if mask is None else mask.to(device))
         wanted = textbook(*wide, mask=mask)
         for which in order:
-            got = torch.autograd.grad(3 * terms[which], images[: 1 + wants_both])
+            got = torch.autograd.grad(3 * terms[which], images[: 1 + wants_both], retain_graph=True)
             for ours, theirs in zip(got, torch.autograd.grad(3 * wanted[which], wide)):
                 assert relative_error(ours.cpu(), theirs) < 2e-4
 
@@ -149,9 +141,9 @@ def test_a_retained_graph_serves_again(device):
 def test_an_image_written_between_two_backward_passes_is_refused_if_they_read_it(device):
     x, y = pair(device)
     l1, score = fused(x.requires_grad_(), y, mask=torch.rand(21, 37, device=device))
-    l1.backward()
+    l1.backward(retain_graph=True)
     y.mul_(2)
-    with pytest.raises(RuntimeError, match="in-place"):
+    with pytest.raises(RuntimeError, match="inplace"):
         score.backward()
 
 
@@ -164,12 +156,18 @@ def test_l1_alone_is_not_given_ssims_nan(device, masked):
     torch.testing.assert_close(gradient, (x - y).sign() / x.numel())
 
 
-def test_each_terms_gradient_and_then_one_of_them_again(device):
-    x, y = pair(device)
-    l1, score = fused(x.requires_grad_(), y)
-    torch.autograd.grad(l1, x)
-    first = torch.autograd.grad(score, x, retain_graph=True)[0]
-    torch.testing.assert_close(torch.autograd.grad(score, x)[0], first)
+def test_a_backward_pass_through_one_term_frees_the_graph(device):
+    """As in a warm-up on L1 alone, in a loop that keeps its losses."""
+    leaf, y = pair(device)
+    render = 1 * leaf.requires_grad_()
+    l1, score = fused(render, y)
+    l1.backward()
+    reference = weakref.ref(render)
+    del render
+    gc.collect()
+    assert reference() is None and l1.grad_fn.saved is None
+    with pytest.raises(RuntimeError, match="second time"):
+        score.backward()
 
 
 @pytest.mark.parametrize(

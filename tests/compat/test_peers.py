@@ -241,13 +241,16 @@ def test_pytorch_msssims_modules_have_a_window_that_can_be_changed(pair):
     torch.testing.assert_close(*gradients, atol=1e-4, rtol=1e-3)
 
 
-def test_a_given_window_is_read_again_only_when_it_has_changed(pair, monkeypatch):
+def test_a_given_window_is_read_at_each_call(pair):
     window = torch.tensor([0.25, 0.5, 0.25]).repeat(3, 1, 1, 1)
     ours, theirs = (partial(m.ssim, data_range=1, win=window) for m in (our_msssim, pytorch_msssim))
-    first = ours(*pair)
-    with monkeypatch.context() as patch:
-        patch.setattr(torch.Tensor, "tolist", None)
-        assert ours(*pair) == first
     for written, taps in ((window, [0.125, 0.75, 0.125]), (window.data, [0.5, 0.25, 0.25])):
         written[:] = torch.tensor(taps)
         assert_same_loss(ours, theirs, *pair)
+
+
+@pytest.mark.parametrize("padding", ["same", "valid"])
+def test_litegs_loss_is_the_mean_of_its_map(pair, padding):
+    ours = partial(fused_ssim.fused_l1_ssim_loss, ssim_weight=0.3, padding=padding)
+    theirs = partial(textbook_loss, lambda_dssim=0.3, padding=padding, reduction="none")
+    assert_same_loss(ours, lambda x, y: theirs(x, y).mean(), *pair)

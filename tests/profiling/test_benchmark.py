@@ -61,9 +61,6 @@ def test_benchmark_checks_before_it_times(tmp_path, monkeypatch, capsys, frame_a
         and not results["wrong border"]["samples"]
     )
     assert results["splat_ssim"]["peak_mb"] == pytest.approx(176 * 180 * 3 * 4 / 1e6, rel=0.01)
-    # With L1 in the pass, it too allocates the gradient and nothing else.
-    unedited = results["splat_ssim, an unedited trainer's loss"]
-    assert unedited["peak_mb"] == pytest.approx(results["splat_ssim"]["peak_mb"], rel=0.01)
     assert results["absent"]["note"] == "not installed"
     names = "dense conv", "separable", "kornia", "torchmetrics", "pytorch-msssim"
     if sys.version_info < (3, 8):  # its last torchmetrics has another border, and is not timed

@@ -1,101 +1,124 @@
 import importlib
 import sys
 import textwrap
+import types
 
 import pytest
 import torch
 
-from splat_ssim.swap import hooks, names
-from splat_ssim.swap.finding import adoption, imports
-from splat_ssim.swap.hooks import unswapped
-from splat_ssim.swap.l1_fusion import shared_pass
-from splat_ssim.swap.reporting import speed_up
-from splat_ssim.swap.reporting.messages import KERNEL, Report, report
-from splat_ssim.swap.settings import Settings, settings
+from splat_ssim.swap import hook, imports, library_calls
+from splat_ssim.swap.reporting import KERNEL, Report, report
 from tests.images import noisy_pair, relative_error
 
-CONVOLUTIONS = """
-import random
+PRELUDE = """
 import torch
 import torch.nn.functional as F
+from torch import nn
 
-def similarity(a, b, size=11, sigma=1.5, c2=9e-4, pad=True):
+def bell(size=11, sigma=1.5):
     taps = torch.exp(-(torch.arange(size) - size // 2) ** 2 / (2 * sigma**2))
-    window = (taps[:, None] * taps / taps.sum() ** 2).repeat(a.size(-3), 1, 1, 1).to(a)
-    blur = lambda f: F.conv2d(f, window, padding=size // 2 * pad, groups=a.size(-3))
-    ma, mb = blur(a), blur(b)
-    structure = (2 * (blur(a * b) - ma * mb) + c2) / (blur(a * a + b * b) - ma * ma - mb * mb + c2)
-    return structure * (2 * ma * mb + 1e-4) / (ma * ma + mb * mb + 1e-4)
+    return taps / taps.sum()
+
+def window_for(image, size=11, sigma=1.5):
+    taps = bell(size, sigma)
+    return (taps[:, None] * taps).repeat(image.size(-3), 1, 1, 1).to(image)
 """
-PLAIN = "def ssim(a, b): return similarity(a, b).mean()\n"
+# The shape that most trainers' SSIM has.
+USUAL = """
+def ssim(a, b, size=11, average=True):
+    window, channels = window_for(a, size), a.size(-3)
+    mean_a = F.conv2d(a, window, padding=size // 2, groups=channels)
+    mean_b = F.conv2d(b, window, padding=size // 2, groups=channels)
+    square_a = mean_a.pow(2)
+    square_b = mean_b.pow(2)
+    product = mean_a * mean_b
+    spread_a = F.conv2d(a * a, window, padding=size // 2, groups=channels) - square_a
+    spread_b = F.conv2d(b * b, window, padding=size // 2, groups=channels) - square_b
+    shared = F.conv2d(a * b, window, padding=size // 2, groups=channels) - product
+    c1 = 0.01 ** 2
+    c2 = 0.03 ** 2
+    score = (2 * product + c1) * (2 * shared + c2) / ((square_a + square_b + c1) * (spread_a + spread_b + c2))
+    if average:
+        return score.mean()
+    return score
+"""  # noqa: E501
 
 
 @pytest.fixture
-def user_module(tmp_path, monkeypatch):
-    """Writes a module with `similarity` in it, and imports it with the swap on."""
+def swap(tmp_path, monkeypatch):
+    """Turns the swap on for the imports of one test."""
     monkeypatch.syspath_prepend(str(tmp_path))
     monkeypatch.setattr(sys, "meta_path", [imports.ImportHook(), *sys.meta_path])
+    monkeypatch.setattr(library_calls, "_verdicts", {})
+    monkeypatch.setattr(imports, "_seen", set())
     for name, value in vars(Report()).items():
         monkeypatch.setattr(report, name, value)
-    for name, value in vars(Settings()).items():
-        monkeypatch.setattr(settings, name, value)
-    speed_up.comparison.cache_clear()
-    monkeypatch.setattr(shared_pass, "_thread", shared_pass._Thread())
-    l1_loss = torch.nn.functional.l1_loss
-    monkeypatch.setattr(l1_loss, "__code__", l1_loss.__code__)  # to undo
-    hooks.note_that_torch_is_imported()
-    hooks.divert(l1_loss, adoption.fusing_l1_loss)
 
     def forget():
-        ours = ("losses", "losses_again", "pytorch_msssim", "torchmetrics", *names.FUSED)
-        return {n: sys.modules.pop(n) for n in list(sys.modules) if n.partition(".")[0] in ours}
-
-    def write(source, name="losses"):
-        (tmp_path / f"{name}.py").write_text(CONVOLUTIONS + textwrap.dedent(source))
-        importlib.invalidate_caches()
-        return importlib.import_module(name)
+        packages = ("losses", "fused_ssim_cuda", *hook.LIBRARY_FUNCTIONS)
+        return {n: sys.modules.pop(n) for n in list(sys.modules) if n.split(".")[0] in packages}
 
     before = forget()
-    yield write
+    yield
     forget()
     sys.modules.update(before)
 
 
 @pytest.fixture
+def user_module(swap, tmp_path):
+    """Imports a module with the swap on. Its `plain` is the same module as Python makes it."""
+
+    def write(source, name="losses"):
+        source = PRELUDE + textwrap.dedent(source)
+        (tmp_path / f"{name}.py").write_text(source)
+        importlib.invalidate_caches()
+        module = importlib.import_module(name)
+        module.plain = plain_module(source)
+        return module
+
+    return write
+
+
+def plain_module(source):
+    module = types.ModuleType("plain")
+    exec(source, vars(module))
+    return module
+
+
+@pytest.fixture
 def said(capsys):
-    """The lines that the swap has written since this was last called."""
-    return lambda: [line for line in capsys.readouterr().err.splitlines() if "splat-ssim:" in line]
+    """All that the swap has written since this was last called."""
+    return lambda: capsys.readouterr().err
 
 
-def pair(height=40, width=50):
-    x, y = noisy_pair(height, width)
+def pair(height=24, width=30):
+    x, y = noisy_pair(height, width, noise=0.2)
     return x.requires_grad_(), y
 
 
-def _outcome(function, x, y, args, kwargs):
+def outcome(function, x, y, *args, **kwargs):
     images = [image.detach().clone().requires_grad_(image.requires_grad) for image in (x, y)]
     result = function(*images, *args, **kwargs)
     values = result if isinstance(result, tuple) else (result,)
-    sum(value.sum() for value in values).backward()
+    weights = [1 + torch.arange(each.numel()).view(each.shape).to(each) % 3 for each in values]
+    sum((weight * value).sum() for weight, value in zip(weights, values)).backward()
     return [value.detach() for value in values], [image.grad for image in images]
 
 
-def assert_as_before(function, x, y, *args, **kwargs):
-    """Calls the function with the swap and without. Returns whether it took the kernel."""
+def assert_same(swapped, plain, *args, **kwargs):
+    """Compares the values and the gradients. Returns whether the first took the kernel."""
     before = report.calls[KERNEL]
-    values, gradients = _outcome(function, x, y, args, kwargs)
+    values, gradients = outcome(swapped, *args, **kwargs)
     took_kernel = report.calls[KERNEL] > before
-    with unswapped():
-        wanted_values, wanted_gradients = _outcome(function, x, y, args, kwargs)
+    wanted_values, wanted_gradients = outcome(plain, *args, **kwargs)
+    assert len(values) == len(wanted_values)
     for value, wanted in zip(values, wanted_values):
-        # On bright, flat pixels the float32 convolutions are themselves off by 4e-4.
-        atol = 1e-3 if value.numel() > 10 else 5e-5
-        torch.testing.assert_close(value, wanted, atol=atol, rtol=0)
+        atol = 3e-4 if value.numel() > 10 else 2e-5  # These are the convolutions' own errors.
+        torch.testing.assert_close(value, wanted, atol=atol, rtol=1e-5, equal_nan=True)
     for got, wanted in zip(gradients, wanted_gradients):
-        assert got is wanted or relative_error(got.nan_to_num(), wanted.nan_to_num()) < 1e-3
+        assert got is wanted or relative_error(got.nan_to_num(), wanted.nan_to_num()) < 5e-4
     return took_kernel
 
 
-def settles_on_kernel(function, x, y, *args, calls=2, **kwargs):
-    """Whether the last of several calls takes the kernel. The first of a form is only watched."""
-    return [assert_as_before(function, x, y, *args, **kwargs) for _ in range(calls)][-1]
+def is_swapped(module, *args, name="ssim", **kwargs):
+    return assert_same(getattr(module, name), getattr(module.plain, name), *args, **kwargs)

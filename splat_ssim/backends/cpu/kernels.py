@@ -58,27 +58,18 @@ class CpuPlan(Plan):
         self, saved: Tensor, mask: Tensor | None, grad_outputs: GradOutputs, keep: bool
     ) -> Tensor:
         gradient = torch.empty_like(saved) if keep else saved
-        if keep or not self._were_predicted(grad_outputs):
-            if self.request.two_terms:
-                self._combine(saved, mask, grad_outputs, gradient)
-            else:
-                self._scale(saved, grad_outputs, gradient)
+        if self.request.two_terms:
+            self._combine(saved, mask, grad_outputs, gradient)
+        else:
+            self._scale(saved, grad_outputs, gradient)
         return gradient if self.dtype is torch.float32 else gradient.to(self.dtype)
-
-    def _were_predicted(self, grad_outputs: GradOutputs) -> bool:
-        """With no weight for L1 the sign bits must still come off, as in cuda/scale.cu."""
-        value, l1 = grad_outputs
-        if value is None or value.numel() != 1 or value.item() != self.request.predicted[0]:
-            return False
-        if not self.request.two_terms:
-            return True
-        return l1 is not None and l1.item() == self.request.predicted[1] != 0
 
     def _scale(self, saved: Tensor, grad_outputs: GradOutputs, gradient: Tensor) -> None:
         grad_output = grad_outputs.value
         assert grad_output is not None
-        ratios = grad_output / self.request.predicted[0]
-        for_each_plane = ratios.reshape(ratios.shape + (1,) * (4 - ratios.ndim))
+        if gradient is saved and grad_output.numel() == 1 and grad_output.item() == 1:
+            return
+        for_each_plane = grad_output.reshape(grad_output.shape + (1,) * (4 - grad_output.ndim))
         torch.mul(saved, self.request.restore(for_each_plane, saved.ndim), out=gradient)
 
     def _combine(

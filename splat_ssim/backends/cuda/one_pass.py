@@ -17,16 +17,15 @@ SCALE_BLOCKS_PER_SM = 2  # Few, because they mostly find the gradient finished, 
 
 
 class OnePassPlan(TiledPlan):
-    """Forward saves the gradient, and backward corrects it if the prediction was wrong."""
+    """Forward saves the gradient, and backward scales it unless grad_output is 1."""
 
     def __init__(self, loaded: Loaded, request: Request, images: Images) -> None:
         super().__init__(loaded, request, images)
         pixels = self.shape.numel()
         windows = torch.Size(request.but(reduction=MAP).value_shape(self.shape)).numel()
-        grad_output, l1_grad_output = request.predicted
-        dssim_weight = grad_output * request.dssim_weight
-        l1_weight = l1_grad_output if request.two_terms else grad_output * request.l1_weight
-        self.template.predicted_pixel_scales = Scales(dssim_weight / windows, l1_weight / pixels)
+        self.template.pixel_scales = Scales(
+            request.dssim_weight / windows, request.l1_weight / pixels
+        )
         self.template.inverse_elements = 1 / pixels
 
         threads = source.SCALE_THREADS

@@ -25,8 +25,7 @@ def _start() -> None:
         sys.stderr.write(f"splat-ssim: not installed for {sys.executable}, which runs as it is.\n")
         return
     logdir = os.environ.get("SPLAT_SSIM_COMPARE")
-    stand_in = os.environ.get("SPLAT_SSIM_STAND_IN") != "0"
-    swap.start(compare=logdir is not None, logdir=logdir, stand_in=stand_in)
+    swap.start(compare=logdir is not None, logdir=logdir)
 
 
 _run_the_sitecustomize_that_this_hides()

@@ -224,10 +224,7 @@ def test_doctor_checks_each_set_by_name(gpu, capsys):
 @pytest.mark.parametrize(
     "edit",
     [
-        (
-            "was_predicted(params, grad_outputs)) return;",
-            "was_predicted(params, grad_outputs)) { params.saved[0] = 1; return; }",
-        ),
+        ("scales.dssim == 1) return;", "scales.dssim == 1) { params.saved[0] = 1; return; }"),
         ("params.padding == VALID ? params.window.radius : 0", "params.padding == VALID ? 4 : 0"),
     ],
     ids=["only for a grad_output of 1", "only for valid padding"],

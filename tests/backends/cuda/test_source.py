@@ -12,7 +12,7 @@ import torch
 import splat_ssim as S
 from devtools import waves
 from devtools.host import HostGpu
-from devtools.kernel_costs import KERNELS, Step, count_machine_code, count_step
+from devtools.kernel_costs import Step, count_machine_code, count_step
 from devtools.slow_path import count_patch
 from splat_ssim.backends.cuda import grid, kernels, source
 from splat_ssim.backends.cuda.nvrtc import Nvrtc
@@ -154,18 +154,12 @@ def test_the_costs_of_two_terms(interleaved):
     assert 20 <= step["bytes"] < 20.1 and step["launches"] == 3 and not step["torch_work"]
 
 
-@pytest.mark.parametrize(
-    "kernel, interleaved, limit",
-    [
-        ("swapped", False, 285),
-        *slow(("swapped", True, 285), ("clamped", False, 295), ("clamped", True, 295)),
-    ],
-)
-def test_a_settled_step_has_no_second_pass(compiler, kernel, interleaved, limit):
-    step = KERNELS[kernel]
-    step = step._replace(variant=step.variant._replace(interleaved=interleaved))
+@pytest.mark.slow
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_a_clamp_needs_no_second_pass(compiler, interleaved):
+    step = Step(Variant(interleaved=interleaved, one_pass=True, clamps=True))
     assert 12 <= count_step(step, 48, 144)["bytes"] < 12.1
-    assert 200 < count_machine_code(compiler, step, 1080, 1920)["instructions"] <= limit
+    assert 200 < count_machine_code(compiler, step, 1080, 1920)["instructions"] <= 295
 
 
 def test_the_counters_see_bank_conflicts():

@@ -1,1 +1,0 @@
-"""Says what the swap has done, contains its errors, and measures its speed-up."""
