@@ -39,7 +39,12 @@ TESTS = ["backends", "swap", "profiling", "commands/test_run.py", "commands/test
 TESTS += ["test_functional.py", "test_multiscale.py", "test_public_surface.py", "compat"]
 TESTS += ["test_repeated_calls.py", "test_docstrings.py", "test_private_names.py"]
 LOSS_TESTS = ["backends/test_kernels.py", "backends/test_two_terms.py", "backends/test_clamp.py"]
-LOSS_TESTS += ["backends/test_far_values.py", "test_functional.py", "test_multiscale.py"]
+LOSS_TESTS += [
+    "backends/test_far_values.py",
+    "backends/test_maps.py",
+    "test_functional.py",
+    "test_multiscale.py",
+]
 LOSS_TESTS += ["swap/test_formulas.py", "swap/test_stand_ins.py", "test_shell.py"]
 UNEDITED_TRAINER = """
 import torch
@@ -191,7 +196,13 @@ def rocm(session: nox.Session) -> None:
     install_from_debian("libamdhip64-dev", "libhiprtc-builtins5", "rocm-device-libs")
     pytest = [sys.executable, *PYTEST]
     session.run(*pytest, "-m", "rocm")
-    tests = ["cuda/test_launcher.py", "test_kernels.py", "test_two_terms.py", "test_clamp.py"]
+    tests = [
+        "cuda/test_launcher.py",
+        "test_kernels.py",
+        "test_two_terms.py",
+        "test_clamp.py",
+        "test_maps.py",
+    ]
     session.run(
         *pytest,
         *["-k", "test_launcher or cuda-source"],

@@ -12,7 +12,7 @@
 struct BackwardShared {
   float shifts[CHANNELS];
   SourceRows source_rows;
-  Tile tile;  // Phase 5 reads it from here. In registers, it would spill up to 64 bytes.
+  Tile tile;  // Phases 4 and 5 read it from here. In registers, it would spill up to 64 bytes.
   union {
     SharedPixels pixels;
     FallbackScratch scratch;
@@ -20,40 +20,46 @@ struct BackwardShared {
 };
 __shared__ BackwardShared backward_shared;
 
-// One pixel of the saved maps. If the result was a map, each pixel also has its own grad_output.
-struct SavedPixel {
-  GradientMaps<float> maps;
-  float grad_output;
+// The rows of one column in which the map has pixels. Under VALID, it lacks the image's margin.
+struct MapRows {
+  int margin;
+  unsigned height;  // It is 0 for a column that lies outside the map.
+
+  INLINE MapRows(const KernelParams& params, const Column& column) : margin(map_margin(params)) {
+    const bool has_column = is_in_map(params, column.source_x, params.width);
+    height = has_column ? params.height - 2 * margin : 0;
+  }
+
+  INLINE bool has_row(int row) const { return (unsigned)(row - margin) < height; }
 };
 
-// One column of those. Under VALID, nothing was saved in the image's margin.
-struct MapColumn {
+// One column of the saved gradient maps.
+struct MapColumn : MapRows {
   SavedColumn saved;
-  StridedColumn grad_output;
-  int margin;
-  unsigned map_height;  // It is 0 for a column that lies outside the map.
 
   INLINE MapColumn(const KernelParams& params, const Tile& tile, const Column& column)
-      : saved(params, tile.image, column.channel, column.source_x),
-        grad_output(params.grad_output, sizeof(float), tile.image, column.channel,
-                    column.source_x - map_margin(params)),
-        margin(map_margin(params)) {
-    const bool has_column = is_in_map(params, column.source_x, params.width);
-    map_height = has_column ? params.height - 2 * margin : 0;
-  }
+      : MapRows(params, column), saved(params, tile.image, column.channel, column.source_x) {}
 
-  INLINE bool has_row(int row) const { return (unsigned)(row - margin) < map_height; }
+  INLINE static GradientMaps<float> padding() { return {}; }
+  INLINE GradientMaps<float> load(int row) const { return saved.load(row); }
+};
 
-  INLINE static SavedPixel padding() { return {}; }
+// If the result was a map, each pixel has its own grad_output. This is one column of those.
+struct GradOutputColumn : MapRows {
+  StridedColumn memory;
 
-  INLINE SavedPixel load(int row) const {
-    return {saved.load(row), IS_MAP ? grad_output.at<float>(row - margin) : 0};
-  }
+  INLINE GradOutputColumn(const KernelParams& params, const Image& grad_output, const Tile& tile,
+                          const Column& column)
+      : MapRows(params, column),
+        memory(grad_output, sizeof(float), tile.image, column.channel, column.source_x - margin) {}
+
+  INLINE static float padding() { return 0; }
+  INLINE float load(int row) const { return memory.at<float>(row - margin); }
 };
 
 // The weight of one pixel's D-SSIM and L1 in the loss, with the grad_outputs applied.
 INLINE Scales pixel_scales(const KernelParams& params, int image, int channel) {
-  if (IS_MAP) return {params.dssim_weight, 0};
+  if (IS_MAP) return map_scales(params);
   if (channel >= params.channels) return {0, 0};
   const Scales weights = saved_scales(params)[params.group_of(image, channel)];
   const float of_value = group_grad_output(params.grad_output, image, channel);
@@ -98,30 +104,38 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_backward(const KernelParams p
   const Column column = column_of_thread(params, tile);
   const Segment segment = segment_of_thread();
   const MapColumn saved(params, tile, column);
+  const GradOutputColumn grad_output(params, params.grad_output, tile, column);
+  const GradOutputColumn l1_grad_output(params, params.l1_grad_output, tile, column);
   const InputColumn inputs(params, tile.image, column.channel, column.is_in_tile ? column.x : -1);
   const Scales scales = pixel_scales(params, tile.image, column.channel);
   const GradientColumn<X_FORMAT> gradient(params, tile, column, scales);
 
   // 0. Find the forward pass's shifts again, and look up which rows the border rule reads.
+  if (threadIdx.x == 0) shared.tile = tile;
   find_shifts(params, tile, shared.shifts);
   shared.source_rows.fill(params, tile);
-  if (threadIdx.x == 0) shared.tile = tile;
   __syncthreads();
   const float& shift = shared.shifts[column.channel_index];
 
-  Rows<SavedPixel> next_rows = load_rows(saved, shared.source_rows.inputs_of(0));
+  Rows<GradientMaps<float>> next_rows = load_rows(saved, shared.source_rows.inputs_of(0));
   StreamingBlur<GradientMaps<float>> map_blur;
   NO_UNROLL
   for (int step = 0; step < tile.steps(); ++step) {
     const int gradient_row = tile.input_row(step) - RADIUS;
 
     // 1. Blur the three maps vertically. Each thread owns one column of the tile or its halo, and
-    //    keeps what it needs of the earlier rows in registers.
+    //    keeps what it needs of the earlier rows in registers. A map has grad_outputs for each
+    //    pixel, and no registers are left to hold them for long. So they are loaded only now, and
+    //    L1's wait for phase 4 in the pixel's fourth float.
+    Rows<float> weights = {}, l1_weights = {};
+    if (IS_MAP) weights = load_rows(grad_output, shared.source_rows.inputs_of(step));
+    if (IS_MAP && params.l1_grad_output.data) {
+      l1_weights = load_rows(l1_grad_output, shared.source_rows.outputs_of(step));
+    }
     UNROLL
     for (int r = 0; r < ROWS_PER_STEP; ++r) {
-      GradientMaps<float> maps = next_rows[r].maps;
-      if (IS_MAP) maps = next_rows[r].grad_output * maps;
-      shared.pixels.at(column, r) = pack(map_blur.push(params.window.blur, maps));
+      const GradientMaps<float> maps = IS_MAP ? weights[r] * next_rows[r] : next_rows[r];
+      shared.pixels.at(column, r) = pack(map_blur.push(params.window.blur, maps), l1_weights[r]);
     }
     __syncthreads();
 
@@ -131,7 +145,10 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_backward(const KernelParams p
     for (int i = 0; i < SEGMENT_WIDTH; ++i) maps[i] = unpack_maps(shared.pixels.at(segment, i));
     blur_maps_horizontally(params, maps);
     UNROLL
-    for (int i = 0; i < SEGMENT_WIDTH; ++i) shared.pixels.at(segment, i) = pack(maps[i]);
+    for (int i = 0; i < SEGMENT_WIDTH; ++i) {
+      float4& pixel = shared.pixels.at(segment, i);
+      pixel = pack(maps[i], IS_MAP ? pixel.w : 0);
+    }
 
     // 3. Start loading the images' pixels whose gradient is now due, and the next step's maps.
     const Rows<RawPixel> raw_pixels = load_rows(inputs, shared.source_rows.outputs_of(step));
@@ -141,10 +158,13 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_backward(const KernelParams p
     // 4. Combine the blurred maps with the images, and store the gradient. Each thread owns its
     //    column again. The next step starts on the same column, and so needs no barrier.
     Rows<GradientMaps<float>> blurred;
+    Rows<Pixel> pixels = decode_rows(params, raw_pixels);
     UNROLL
-    for (int r = 0; r < ROWS_PER_STEP; ++r) blurred[r] = unpack_maps(shared.pixels.at(column, r));
-    const Rows<Pixel> pixels = decode_rows(params, raw_pixels);
-    const RowSet own_rows = rows_inside(tile, column, gradient_row);
+    for (int r = 0; r < ROWS_PER_STEP; ++r) {
+      blurred[r] = unpack_maps(shared.pixels.at(column, r));
+      if (IS_MAP) pixels[r].l1_weight = shared.pixels.at(column, r).w;
+    }
+    const RowSet own_rows = rows_inside(shared.tile, column, gradient_row);
     write_gradient(params, blurred, pixels, shift, gradient_row, own_rows, gradient);
   }
 

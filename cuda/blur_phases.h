@@ -6,14 +6,14 @@
 #include "warp.h"
 
 // A pixel in shared memory is a float4, so that one instruction moves it. It holds either the four
-// moments, or the three gradient maps and D-SSIM.
+// moments, or the three gradient maps and one more number, such as D-SSIM.
 typedef SharedRows<float4> SharedPixels;
 
 INLINE float4 pack(Moments<float> moments) {
   return make_float4(moments.u, moments.d, moments.uu, moments.dd);
 }
-INLINE float4 pack(GradientMaps<float> maps, float dssim = 0) {
-  return make_float4(maps.M, maps.U, maps.D, dssim);
+INLINE float4 pack(GradientMaps<float> maps, float fourth) {
+  return make_float4(maps.M, maps.U, maps.D, fourth);
 }
 INLINE Moments<float> unpack_moments(float4 packed) {
   return {packed.x, packed.y, packed.z, packed.w};

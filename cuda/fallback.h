@@ -30,8 +30,8 @@ struct FallbackPlane {
 
   INLINE Pixel read(int row, int x) const { return read_pixel(params, image, channel, row, x); }
 
-  INLINE float grad_output(int row, int x) const {
-    return map_grad_output(params, image, channel, row, x);
+  INLINE float grad_output(const Image& map, int row, int x) const {
+    return map_grad_output(params, map, image, channel, row, x);
   }
 
   INLINE void write_gradient(int row, int x, float value) const {
@@ -60,7 +60,10 @@ INLINE Box recompute_segments(const KernelParams& params, const Tile& tile, int 
 
   const int channel = tile.first_channel + channel_index;
   const auto take_value = [&](int row, int x, float value) {
-    if (IS_MAP) write_map(params, tile.image, channel, row, x, value);
+    if (IS_MAP) {
+      const Pixel pixel = read_pixel(params, tile.image, channel, row, x);
+      write_maps(params, tile.image, channel, row, x, value, pixel);
+    }
     const int index = (unsigned)(x - (tile.left - HALO)) / SEGMENT_WIDTH;
     const bool is_ours = index >= begin && index < end;
     return is_ours && cancelled.has(tile, channel_index, index, row) ? value : 0;

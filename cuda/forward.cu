@@ -1,7 +1,7 @@
 // ssim_forward is the forward pass of the saved-maps kernels. Read this file first.
 //
 // For each pixel it blurs four moments of the two images, and computes D-SSIM from them. It adds up
-// D-SSIM and L1 over its tile, or writes the SSIM map. It also saves the three gradient maps M, U
+// D-SSIM and L1 over its tile, or writes their map. It also saves the three gradient maps M, U
 // and D, so that ssim_backward only has to blur those.
 //
 // A block walks down its tile eight rows at a time. README.md draws the tile and its halo.
@@ -11,15 +11,12 @@
 __shared__ ForwardShared forward_shared;
 
 // The weight of a pixel's D-SSIM. A map shows D-SSIM itself wherever the pixel is visible at all.
-INLINE float dssim_weight_of(const KernelParams& params, RawPixel pixel) {
-  const float weight = decode_mask(params, pixel.mask);
-  return IS_MAP && weight > 0 ? 1 : weight;
-}
+INLINE float dssim_weight_of(Pixel pixel) { return IS_MAP && pixel.weight > 0 ? 1 : pixel.weight; }
 
 // Takes a column's results from shared memory. It weighs them by the mask, adds each value to the
 // sums or writes it to the map, and saves the gradient maps.
 INLINE void save_column(const KernelParams& params, const Tile& tile, const Column& column,
-                        const Rows<RawPixel>& masks, const SavedColumn& saved, int first_row,
+                        const Rows<RawPixel>& raw_pixels, const SavedColumn& saved, int first_row,
                         SharedMoments& shared, TileSums& sums) {
   const RowSet rows = rows_inside(map_part_of(params, tile), column, first_row);
   const bool wants_gradient = X_FORMAT != UINT8 && params.saved != nullptr;
@@ -28,9 +25,10 @@ INLINE void save_column(const KernelParams& params, const Tile& tile, const Colu
     Dssim<float> dssim = unpack_dssim(shared.pixels.at(column, r));
     if (!rows.has(r)) continue;
     const int row = first_row + r;
-    const float weight = dssim_weight_of(params, masks[r]);
+    const Pixel pixel = decode_pixel(params, raw_pixels[r]);
+    const float weight = dssim_weight_of(pixel);
     const float value = scaled_or_zero(weight, dssim.value);
-    if (IS_MAP) write_map(params, tile.image, column.channel, row, column.x, value);
+    if (IS_MAP) write_maps(params, tile.image, column.channel, row, column.x, value, pixel);
     sums.dssim += value;
 #if MASKED
     sums.map_weight += weight;
@@ -86,14 +84,14 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_forward(const KernelParams pa
     }
     store_segment(dssim, segment, shared.rows.pixels);
 
-    // A mask also weighs the results, so start loading it for their rows.
-    Rows<RawPixel> masks = {};
-    if (MASKED) masks = load_rows(inputs, shared.source_rows.outputs_of(step));
+    // A mask also weighs the results, and a map adds L1 to them. So start loading their rows.
+    Rows<RawPixel> old_rows = {};
+    if (MASKED || IS_MAP) old_rows = load_rows(inputs, shared.source_rows.outputs_of(step));
     __syncthreads();
 
     // 3. Add up D-SSIM, and save the gradient maps. Each thread owns its column again, so the
     //    stores are coalesced. The next step starts on the same column, and so needs no barrier.
-    save_column(params, tile, column, masks, saved, map_row, shared.rows, sums);
+    save_column(params, tile, column, old_rows, saved, map_row, shared.rows, sums);
   }
 
   // 4. Add up the columns' sums. The barrier also tells every thread if any saw cancellation.

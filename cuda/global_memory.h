@@ -36,6 +36,26 @@ struct StridedColumn {
   }
 };
 
+// These two mark a cache line as the first to be evicted, because the kernel is done with it. That
+// leaves a small L2 cache room for the lines that are still to be read again.
+template <class T>
+INLINE T load_and_release(const T& element) {
+#if defined(__CUDACC__) && !defined(FOR_AMD)
+  return __ldcs(&element);
+#else
+  return element;
+#endif
+}
+
+template <class T>
+INLINE void store_and_release(T& element, T value) {
+#if defined(__CUDACC__) && !defined(FOR_AMD)
+  __stcs(&element, value);
+#else
+  element = value;
+#endif
+}
+
 // One value for each row of a step, in a thread's registers.
 template <class T>
 struct Rows {
@@ -118,6 +138,13 @@ struct InputColumn {
   INLINE RawPixel load(int row) const { return {x.at<X>(row), y.at<Y>(row), load_mask(row)}; }
 };
 
+// An InputColumn with no mask, whose pixels the kernel reads for the last time.
+struct ReleasedColumn : InputColumn {
+  INLINE RawPixel load(int row) const {
+    return {load_and_release(x.at<X>(row)), load_and_release(y.at<Y>(row))};
+  }
+};
+
 INLINE float decode_mask(const KernelParams& params, unsigned raw) {
   if (!MASKED) return 1;
   return params.mask.format == BOOL ? decode<BOOL, float>(raw, 1) : decode<WEIGHT, float>(raw, 1);
@@ -130,6 +157,7 @@ INLINE Pixel decode_pixel(const KernelParams& params, RawPixel raw) {
   pixel.x = CLAMPS ? clamped(stored_x, params.data_range) : stored_x;
   pixel.y = Y_FORMAT == UINT8 ? snap_to_other(stored_y, pixel.x) : stored_y;
   pixel.weight = decode_mask(params, raw.mask);
+  pixel.l1_weight = pixel.weight;
   pixel.was_clamped = CLAMPS && pixel.x != stored_x;
   if (pixel.weight == 0) pixel.x = pixel.y = 0;  // Not even a NaN may show through the mask.
   return pixel;

@@ -21,7 +21,7 @@ struct GradientColumn {
   }
 };
 
-// Stores gradient = mask * (scales.dssim * (K*M + u K*U + d K*D) + scales.l1 * sign(x - y)).
+// Stores the gradient, which is K*M + u K*U + d K*D and sign(x - y), each with its weights.
 template <int FORMAT>
 INLINE void write_gradient(const KernelParams& params, const Rows<GradientMaps<float>>& blurred,
                            const Rows<Pixel>& pixels, float shift, int first_row, RowSet wanted,
@@ -51,6 +51,7 @@ INLINE void write_gradient(const KernelParams& params, const Rows<GradientMaps<f
   for (int r = 0; r < ROWS_PER_STEP; ++r) {
     float gradient = pixel_gradient(pixels[r], of_dssim[r], column.scales.l1);
     if (SAVES_SIGNS) gradient = with_sign_bits(gradient, sign_bits_of(pixels[r]));
-    if (wanted.has(r)) column.memory.template at<Stored>(first_row + r) = encode<FORMAT>(gradient);
+    if (!wanted.has(r)) continue;
+    store_and_release(column.memory.template at<Stored>(first_row + r), encode<FORMAT>(gradient));
   }
 }

@@ -79,11 +79,13 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_one_pass(const KernelParams p
 
     // 3. Blur the three maps horizontally, still in the same thread's registers.
     blur_maps_horizontally(params, dssim.maps);
-    store_segment(dssim, segment, shared.rows.pixels);
 
-    // 4. Start loading the next step's rows. Also load the older rows whose gradient is now due.
-    //    The cache is likely to have those, and there are no registers to keep them in.
-    const Rows<RawPixel> old_rows = load_rows(inputs, shared.source_rows.outputs_of(step));
+    // 4. Start loading the older rows whose gradient is now due. The cache is likely to have those,
+    //    and there are no registers to keep them in. Hand the maps over to the columns' threads,
+    //    and start loading the next step's rows.
+    const ReleasedColumn old_inputs = {inputs};
+    const Rows<RawPixel> old_rows = load_rows(old_inputs, shared.source_rows.outputs_of(step));
+    store_segment(dssim, segment, shared.rows.pixels);
     next_rows = load_rows(inputs, shared.source_rows.inputs_of(step + 1));
     __syncthreads();
 

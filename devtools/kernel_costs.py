@@ -17,6 +17,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from splat_ssim import l1_and_ssim, photometric_loss
+from splat_ssim._options import Kernel
 from splat_ssim.backends.check import REQUEST, TWO_TERMS_REQUEST
 from splat_ssim.backends.cuda import grid, source
 from splat_ssim.backends.cuda.driver import CUDA
@@ -26,7 +27,7 @@ from splat_ssim.backends.cuda.one_pass import OnePassPlan
 from splat_ssim.backends.cuda.saved_maps import SavedMapsPlan
 from splat_ssim.backends.cuda.tiled_plan import Loaded
 from splat_ssim.backends.params import KernelParams, Variant
-from splat_ssim.backends.request import GradOutputs, Images, Request
+from splat_ssim.backends.request import GradOutputs, Images
 
 from . import waves
 from .compilers import ARCHITECTURES, EVERY_VARIANT, machine_code, ptx, resources
@@ -98,17 +99,19 @@ def _images(step: Step, height: int, width: int) -> tuple[torch.Tensor, torch.Te
 
 def _terms(step: Step, x: torch.Tensor, y: torch.Tensor) -> list[torch.Tensor]:
     """What the step differentiates."""
-    if not step.variant.saves_signs:
-        return [photometric_loss(x, y, clamp=step.variant.clamps, backend="fused")]
-    return list(l1_and_ssim(x, y, backend="fused"))
+    if step.variant.saves_signs:
+        return list(l1_and_ssim(x, y, backend="fused", kernel="one-pass"))
+    kernel: Kernel = "one-pass" if step.variant.one_pass else "saved-maps"
+    return [photometric_loss(x, y, clamp=step.variant.clamps, backend="fused", kernel=kernel)]
 
 
 @contextlib.contextmanager
-def _host(variant: Variant, flavour: str = "plain", edit: Any = None) -> Iterator[HostGpu]:
-    with mock.patch.object(Request, "suits_one_pass", lambda *_: variant.one_pass):  # noqa: SIM117
-        with HostGpu(flavour, edit=edit).active("forward") as gpu:
-            with mock.patch("splat_ssim.backends.cuda.kernels.check_kernels"):  # the tests' job
-                yield gpu
+def _host(flavour: str = "plain", edit: Any = None) -> Iterator[HostGpu]:
+    unchecked = mock.patch(
+        "splat_ssim.backends.cuda.kernels.check_kernels"
+    )  # The tests check them.
+    with HostGpu(flavour, edit=edit).active("forward") as gpu, unchecked:
+        yield gpu
 
 
 def count_step(
@@ -123,7 +126,7 @@ def count_step(
         torch.tensor(float(grad_output or 0)),
         "splat_ssim._torch_versions._in_dispatch_mode",
     )
-    with _host(variant, "counted", edit) as gpu, mock.patch(unseen, bool):
+    with _host("counted", edit) as gpu, mock.patch(unseen, bool):
         gpu.take_counts(), gpu.take_launches()
         with TorchWork() as work:
             terms = _terms(step, x, y)
@@ -196,7 +199,7 @@ def time_python(step: Step) -> dict[str, float]:
         lambda: [_Empty.apply(x, y)],
     ]
     times: list[list[float]] = [[], [], [], []]
-    with _host(step.variant) as gpu:
+    with _host() as gpu:
         contenders[0]()
         driver = gpu.kernels.context.driver
         runs = list(itertools.product([lambda *_: 0, driver.launch_kernel], contenders))

@@ -36,7 +36,7 @@ struct Float64Scratch {
 //
 //   for_each(rows, columns, work)       calls work(r, j) for every pair, and waits for them all
 //   read(row, column)                   gives a Pixel of the padded images
-//   grad_output(row, column)            gives that of a MAP, at a pixel inside the image
+//   grad_output(map, row, column)       reads a grad_output of a MAP, at a pixel inside the image
 //   take_value(row, column, value)      takes weighted D-SSIM, and returns what to add to the sum
 //   write_gradient(row, column, value)  is called for each pixel of the box, if `with_gradient`
 template <class Scratch, class Plane>
@@ -157,7 +157,7 @@ struct Float64Fallback {
       const int source_row = source_index(row, params.height, params.padding);
       const int source_column = source_index(column, params.width, params.padding);
       if (source_row < 0 || source_column < 0) return;  // A very short side has a short mirror.
-      weight *= plane.grad_output(source_row, source_column);
+      weight *= plane.grad_output(params.grad_output, source_row, source_column);
     }
     scratch.maps[r][j] = normaliser * (weight * border) * dssim.maps;
   }
@@ -176,7 +176,7 @@ struct Float64Fallback {
     const int column = box.left + j;
     if (!box.has_row(row)) return;
 
-    const Pixel pixel = plane.read(row, column);
+    Pixel pixel = plane.read(row, column);
     const double u = (double)pixel.x + pixel.y;
     const double d = (double)pixel.x - pixel.y;
     double share = 0;
@@ -196,6 +196,9 @@ struct Float64Fallback {
     const float row_factor = edge_factor(row, params.height, params.padding);
     const float column_factor = edge_factor(column, params.width, params.padding);
     const float dssim_scale = scales.dssim * reciprocal(row_factor * column_factor);
+    if (params.reduction == MAP) {
+      pixel.l1_weight = plane.grad_output(params.l1_grad_output, row, column);
+    }
     float gradient = pixel_gradient(pixel, scaled_or_zero(dssim_scale, sum), scales.l1);
     if (saves_signs) gradient = with_sign_bits(gradient, sign_bits_of(pixel));
     plane.write_gradient(row, column, gradient);

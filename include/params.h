@@ -43,18 +43,20 @@ struct Scales {
 };
 
 // The loss is offset + dssim_weight * D-SSIM + l1_weight * L1. It has one value for each group of
-// planes that `reduction` averages together. A MAP has a value for each pixel, and no L1 term.
+// planes that `reduction` averages together. A MAP has a value for each pixel.
 struct KernelParams {
   Image x, y;  // The kernels compute the gradient for x.
   Image mask;  // It is BOOL or WEIGHT, and its channel stride is 0.
   Image map;   // A MAP is written here. Under VALID it lacks the window's radius on every side.
   Image grad_output;     // This is d loss / d value, broadcast over the planes of a group.
-  Image l1_grad_output;  // This is d loss / d L1, for two terms. An absent one counts as 0.
+  Image l1_grad_output;  // This weighs L1, for two terms and for a MAP. An absent one counts as 0.
   Image gradient;        // d loss / d x is written here.
 
-  float *value, *l1, *ssim;  // These results have one element a group. The last two may be null.
-  float* saved;              // The forward pass leaves here what the backward pass needs.
-  float* tile_sums;          // The CUDA kernels keep each tile's sums here.
+  // These results have one element a group. The last two may be null. For a MAP those two are maps
+  // with the strides of `map`.
+  float *value, *l1, *ssim;
+  float* saved;      // The forward pass leaves here what the backward pass needs.
+  float* tile_sums;  // The CUDA kernels keep each tile's sums here.
 
   int batch, channels, height, width;
   int padding, reduction;

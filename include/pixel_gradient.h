@@ -6,16 +6,17 @@
 struct Pixel {
   float x, y;
   float weight;      // This is the decoded mask, or 1 if there is no mask.
+  float l1_weight;   // In a mean this is the mask too. In a MAP it is L1's grad_output.
   bool was_clamped;  // The clamp has changed x, which therefore gets no gradient.
 };
 
 // Adds L1's part to D-SSIM's, which is K*M + u K*U + d K*D with its scale applied.
 INLINE float pixel_gradient(Pixel pixel, float of_dssim, float l1_scale) {
-  float gradient = of_dssim;
+  float gradient = pixel.weight * of_dssim;
   const float difference = pixel.x - pixel.y;
-  if (difference != 0) gradient += l1_scale * copysignf(1, difference);
+  if (difference != 0) gradient += l1_scale * pixel.l1_weight * copysignf(1, difference);
   const bool has_gradient = pixel.weight != 0 && !pixel.was_clamped;
-  return has_gradient ? pixel.weight * gradient : 0;
+  return has_gradient ? gradient : 0;
 }
 
 // With two terms, L1 and SSIM each have a grad_output, which the forward pass cannot know. So it

@@ -2,6 +2,7 @@
 #pragma once
 #include "borders.h"
 #include "formats.h"
+#include "pixel_gradient.h"
 
 // What a group of planes adds up to: each term, and the total weight of the pixels that it covers.
 struct Sums {
@@ -26,16 +27,34 @@ INLINE float group_grad_output(const Image& grad_output, int b, int c) {
   return read_element<FLOAT32>(grad_output, grad_output.at(b, c, 0, 0));
 }
 
-// The next two functions are for a MAP. They take a pixel's place in the image, not in the map.
+// The rest is for a MAP. These functions take a pixel's place in the image, not in the map.
 
-INLINE void write_map(const KernelParams& params, int b, int c, int row, int column, float dssim) {
-  const int margin = map_margin(params);
-  const i64 offset = params.map.at(b, c, row - margin, column - margin);
-  static_cast<float*>(params.map.data)[offset] = params.offset + params.dssim_weight * dssim;
+template <class F>
+INLINE F map_value(const KernelParams& params, F dssim, F l1) {
+  return params.offset + params.dssim_weight * dssim + params.l1_weight * l1;
 }
 
-INLINE float map_grad_output(const KernelParams& params, int b, int c, int row, int column) {
+INLINE void write_maps(const KernelParams& params, int b, int c, int row, int column, float dssim,
+                       Pixel pixel) {
   const int margin = map_margin(params);
-  const i64 offset = params.grad_output.at(b, c, row - margin, column - margin);
-  return read_element<FLOAT32>(params.grad_output, offset);
+  const i64 offset = params.map.at(b, c, row - margin, column - margin);
+  const float l1 = fabsf(pixel.x - pixel.y);
+  static_cast<float*>(params.map.data)[offset] = map_value(params, dssim, l1);
+  if (params.l1) params.l1[offset] = l1;
+  if (params.ssim) params.ssim[offset] = 1 - dssim;
+}
+
+// The factors of both terms in the gradient. Each pixel's grad_outputs come on top of them.
+INLINE Scales map_scales(const KernelParams& params) {
+  return {params.dssim_weight, params.two_terms ? 1 : params.l1_weight};
+}
+
+// It is 0 where the map has no pixel.
+INLINE float map_grad_output(const KernelParams& params, const Image& grad_output, int b, int c,
+                             int row, int column) {
+  const bool has_row = is_in_map(params, row, params.height);
+  const bool has_column = is_in_map(params, column, params.width);
+  if (!grad_output.data || !has_row || !has_column) return 0;
+  const int margin = map_margin(params);
+  return read_element<FLOAT32>(grad_output, grad_output.at(b, c, row - margin, column - margin));
 }

@@ -50,8 +50,8 @@ struct BandResult {
 };
 
 // Replaces a band's blurred moments with its weighted gradient maps. With no gradient, a MAP's
-// values replace the first moment. INTERIOR promises a mean, and a band away from the borders.
-template <bool MASKED, bool WITH_GRADIENT, bool INTERIOR, int CHANNELS>
+// D-SSIM replaces the first moment. INTERIOR promises a band away from the borders.
+template <bool MASKED, bool WITH_GRADIENT, bool IS_MAP, bool INTERIOR, int CHANNELS>
 NOINLINE BandResult compute_dssim(const KernelParams& params, Band<CHANNELS> band,
                                   const BandWeights& weights, float shift) {
   // These are copies, because a compiler would read the parameters again after each store.
@@ -59,8 +59,7 @@ NOINLINE BandResult compute_dssim(const KernelParams& params, Band<CHANNELS> ban
   const float luminance = params.luminance;
   const float c1 = params.c1;
   const float c2 = params.c2;
-  const bool is_map = !INTERIOR && params.reduction == MAP;
-  const float eps = is_map ? params.eps : 0;
+  const float eps = IS_MAP ? params.eps : 0;
 
   // The divisions have a loop of their own, so that no other work waits for them.
   Statistics<Floats> statistics[BLOCK_SIDE];
@@ -88,10 +87,10 @@ NOINLINE BandResult compute_dssim(const KernelParams& params, Band<CHANNELS> ban
     Floats weight = splat(1);
     if (MASKED) {
       weight = weights.mask[column];
-      if (is_map) weight = weight > 0.0f ? splat(1) : weight;
+      if (IS_MAP) weight = weight > 0.0f ? splat(1) : weight;
       value = weight == 0.0f ? Floats{} : weight * value;
     }
-    if (is_map && !WITH_GRADIENT) band.at(0, column) = params.offset + params.dssim_weight * value;
+    if (IS_MAP && !WITH_GRADIENT) band.at(0, column) = value;
     if (!INTERIOR) {
       const int image_column = weights.left + column;
       value *= is_row_in_map * float(is_in_map(params, image_column, params.width));
@@ -100,7 +99,7 @@ NOINLINE BandResult compute_dssim(const KernelParams& params, Band<CHANNELS> ban
     sum += value;
 
     if (!WITH_GRADIENT) continue;
-    if (is_map) weight *= weights.grad_outputs[column];
+    if (IS_MAP) weight *= weights.grad_outputs[column];
     if (MASKED) weight *= weights.normalisers[column];
     band.at(MAP_M, column) = weight * dssim.maps.M;
     band.at(MAP_U, column) = weight * dssim.maps.U;

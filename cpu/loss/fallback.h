@@ -33,13 +33,13 @@ class FallbackPlane {
     return pixels[row - inputs.top][column - inputs.left];
   }
 
-  INLINE float grad_output(int row, int column) const {
-    return map_grad_output(params, b, c, row, column);
+  INLINE float grad_output(const Image& map, int row, int column) const {
+    return map_grad_output(params, map, b, c, row, column);
   }
 
   INLINE float take_value(int row, int column, float value) const {
     if (!cancelled.contain(b, c, row, column)) return 0;  // Its sweep has counted it.
-    if (params.map.data) write_map(params, b, c, row, column, value);
+    if (params.map.data) write_maps(params, b, c, row, column, value, read(row, column));
     return value;
   }
 
@@ -73,7 +73,7 @@ class FallbackPlane {
         const PixelVector from = block.at(row, column);
         Pixel* to = &pixels[top + row][left + column];
         for (int i = 0; i < LANES; ++i) {
-          to[i] = {from.x[i], from.y[i], from.weight[i], from.was_clamped[i] != 0};
+          to[i] = {from.x[i], from.y[i], from.weight[i], from.weight[i], from.was_clamped[i] != 0};
         }
       }
     }
@@ -94,7 +94,7 @@ inline float recompute_box(const KernelParams& params, const CancelledBands& can
   const auto plane = std::make_unique<FallbackPlane>(params, cancelled, b, c, box);
   const auto scratch = std::make_unique<Scratch>();
   const bool with_gradient = params.gradient.data != nullptr;
-  const bool saves_signs = params.two_terms != 0;
+  const bool saves_signs = has_sign_bits(params);
   const Float64Fallback<Scratch, FallbackPlane> fallback = {
       params, *plane, *scratch, box, with_gradient, saves_signs, scales};
   return fallback.run();

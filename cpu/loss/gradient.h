@@ -24,11 +24,13 @@ INLINE Floats twice_the_sign(Floats value) {
   return value != 0.0f ? signed_two : Floats{};
 }
 
-// Writes the gradient for one vector's width of a block.
+// Writes the gradient for one vector's width of a block. Only a MAP has `l1_grad_outputs`.
 template <bool PLAIN, int CHANNELS, bool MASKED>
-INLINE void write_gradient(const BlockPixels<MASKED> block, const Planes<CHANNELS>& planes,
-                           bool saves_signs, int element, const VectorColumn* blurred_maps,
-                           Rows to) {
+INLINE void write_gradient(const KernelParams& params, const BlockPixels<MASKED> block,
+                           const Planes<CHANNELS>& planes, int element,
+                           const VectorColumn* blurred_maps, Rows l1_grad_outputs, Rows to) {
+  const bool is_map = !PLAIN && params.reduction == MAP;
+  const bool saves_signs = !PLAIN && has_sign_bits(params);
   const Floats shift = planes.shifts.at(element);
   const Floats dssim_scale = planes.dssim_scale.at(element);
   const Floats half_l1_scale = 0.5f * planes.l1_scale.at(element);
@@ -37,13 +39,18 @@ INLINE void write_gradient(const BlockPixels<MASKED> block, const Planes<CHANNEL
     const PixelVector pixels = block.template at<PLAIN>(row, element);
     const Floats u = pixels.x + pixels.y - shift;
     const Floats d = pixels.x - pixels.y;
-    const Floats of_dssim =
+    Floats of_dssim =
         blurred_maps[MAP_M][row] + u * blurred_maps[MAP_U][row] + d * blurred_maps[MAP_D][row];
+    // If the loss does not use the SSIM map, not even a NaN of it may reach the gradient.
+    if (is_map) of_dssim = dssim_scale == 0.0f ? Floats{} : of_dssim;
+
     const Floats twice_sign = twice_the_sign(d);
-    Floats gradient = dssim_scale * of_dssim + half_l1_scale * twice_sign;
-    if (MASKED) gradient = pixels.weight == 0.0f ? Floats{} : pixels.weight * gradient;
+    const Floats l1_weight = is_map ? l1_grad_outputs.at(row, element) : pixels.weight;
+    const Floats of_l1 = half_l1_scale * l1_weight * twice_sign;
+    Floats gradient = weighted<MASKED>(pixels, dssim_scale) * of_dssim + of_l1;
+    if (MASKED) gradient = pixels.weight == 0.0f ? Floats{} : gradient;
     if (!PLAIN) gradient = pixels.was_clamped ? Floats{} : gradient;
-    if (!PLAIN && saves_signs) {
+    if (saves_signs) {
       const Bits sign_bits = bit_cast<Bits>(twice_sign) >> 30;
       gradient = with_sign_bits(gradient, pixels.was_clamped ? Bits{} + CLAMPED_BITS : sign_bits);
     }

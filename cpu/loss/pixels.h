@@ -11,7 +11,13 @@ struct PixelVector {
 // Whether the call has none of the options that cost work at each pixel. The loops over pixels are
 // compiled once more for such calls, with PLAIN set.
 INLINE bool is_plain_call(const KernelParams& params) {
-  return !params.clamps && params.y.format != UINT8 && !params.two_terms;
+  return !params.clamps && params.y.format != UINT8 && !params.two_terms && params.reduction != MAP;
+}
+
+// Whether the gradient is to hold the sign bits of include/pixel_gradient.h. A MAP needs none,
+// because its gradient is computed only when its grad_outputs are known.
+INLINE bool has_sign_bits(const KernelParams& params) {
+  return params.two_terms && params.reduction != MAP;
 }
 
 // One block of x, y and the mask.

@@ -20,9 +20,9 @@ inline float shift_of_plane(const KernelParams& params, int b, int c) {
 }
 
 // The factors of one pixel's two terms in the gradient. A call with no grad_output takes 1
-// for it. A MAP's grad_output is applied to each pixel of the gradient maps instead.
+// for it. A MAP's grad_outputs are applied at each pixel instead.
 inline Scales scales_of_plane(const KernelParams& params, const Sums* groups, int b, int c) {
-  if (params.reduction == MAP) return {params.dssim_weight, 0};
+  if (params.reduction == MAP) return map_scales(params);
   const Sums& group = groups[params.group_of(b, c)];
   double grad_output = 1;
   if (params.grad_output.data) grad_output = group_grad_output(params.grad_output, b, c);

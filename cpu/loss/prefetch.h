@@ -3,7 +3,7 @@
 // A sweep follows at least 32 rows at once, which is too many for a processor's own prefetcher.
 // Without this, a step takes a fifth longer.
 #pragma once
-#include "block.h"
+#include "tiling.h"
 
 // The few cache lines that one blur fetches on the side. A core can wait for only a dozen lines at
 // once, and other loads queue behind them. So they are asked for one at a time, between arithmetic.
@@ -30,7 +30,7 @@ class Prefetcher {
  public:
   // Queues a box of pixels, in `channels` planes from `first_channel`.
   void add(const Image& image, int b, int first_channel, int channels, Box box) {
-    const bool has_sparse_rows = image.column > 4;
+    const bool has_sparse_rows = image.column > FLOATS_PER_LINE;
     if (!image.data || box.is_empty() || has_sparse_rows) return;
     const int size = element_bytes(image.format);
     const int rows = box.bottom - box.top;

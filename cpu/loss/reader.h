@@ -20,13 +20,21 @@ INLINE Bits load_widened(const Stored* from) {
   return bits;
 }
 
-// Loads LANES stored elements at a stride. This also reads what lies in the gap after the last one.
+// These two stand in for the stride between the pixels of a row, where that is a template argument.
+constexpr int DENSE = -1;
+constexpr int ANY_STRIDE = -2;
+
+// Loads LANES stored elements at a stride. This may read what lies in the gap after the last one.
 template <int STRIDE, class Stored>
-INLINE Bits load_strided(const Stored* from) {
+INLINE Bits load_strided(const Stored* from, i64 stride) {
   const auto part = [&](int i) INLINED { return load_widened(from + i * LANES); };
   if constexpr (STRIDE == 1) return part(0);
   if constexpr (STRIDE == 3) return every_third(part(0), part(1), part(2));
   if constexpr (STRIDE == 4) return every_fourth(part(0), part(1), part(2), part(3));
+  Bits bits;
+  UNROLL
+  for (int i = 0; i < LANES; ++i) bits[i] = from[i * stride];
+  return bits;
 }
 
 // An image's size, and what lies beyond it.
@@ -82,8 +90,8 @@ class BlockReader {
 
   template <int FORMAT>
   void choose_decoders() {
-    decode_anywhere = decode_rows<FORMAT, ANY_STRIDE>;
-    decode_inside = decode_anywhere;
+    decode_anywhere = decode_pixels<FORMAT>;
+    decode_inside = decode_rows<FORMAT, ANY_STRIDE>;
     if (image.column == 1) decode_inside = decode_rows<FORMAT, 1>;
     if (image.column == 3) decode_inside = decode_rows<FORMAT, 3>;
     if (image.column == 4) decode_inside = decode_rows<FORMAT, 4>;
@@ -92,21 +100,17 @@ class BlockReader {
     columns_to_spare = image.column > 1 && !has_dense_rows<CHANNELS>(image) ? 1 : 0;
   }
 
-  // These two stand in for the stride between the pixels of a row.
-  static constexpr int DENSE = -1;
-  static constexpr int ANY_STRIDE = -2;
-
   template <int FORMAT, int STRIDE>
   static void decode_rows(const BlockReader& reader, int left, Row* __restrict to) {
-    if constexpr (STRIDE == ANY_STRIDE) return reader.decode_pixels<FORMAT>(left, to);
+    const i64 stride = STRIDE > 0 ? STRIDE : reader.image.column;
     for (int i = 0; i < BLOCK_SIDE; ++i) {
       const auto* row = reinterpret_cast<const typename Storage<FORMAT>::type*>(reader.rows[i]);
       if (!row) {
         reader.fill_row(to[i]);
       } else if constexpr (STRIDE == DENSE) {
         reader.decode_dense_row<FORMAT>(row + left * CHANNELS, to[i]);
-      } else if constexpr (STRIDE > 0) {
-        reader.decode_strided_row<FORMAT, STRIDE>(row + left * STRIDE, to[i]);
+      } else {
+        reader.decode_strided_row<FORMAT, STRIDE>(row + left * stride, stride, to[i]);
       }
     }
   }
@@ -125,11 +129,12 @@ class BlockReader {
   }
 
   template <int FORMAT, int STRIDE, class Stored>
-  INLINE void decode_strided_row(const Stored* from, float* to) const {
+  INLINE void decode_strided_row(const Stored* from, i64 stride, float* to) const {
     UNROLL
     for (int column = 0; column < BLOCK_SIDE; column += LANES) {
       const auto channel = [&](int c) INLINED {
-        const Bits stored = load_strided<STRIDE>(from + c * image.channel + column * STRIDE);
+        const Bits stored =
+            load_strided<STRIDE>(from + c * image.channel + column * stride, stride);
         return decode<FORMAT, Floats>(stored, byte_divisor);
       };
       if constexpr (CHANNELS == 1) {
@@ -140,20 +145,20 @@ class BlockReader {
     }
   }
 
-  // This takes one element at a time, for the image's edges and for unusual strides.
+  // This takes one element at a time, for the image's edges.
   template <int FORMAT>
-  INLINE void decode_pixels(int left, Row* to) const {
-    for (int i = 0; i < BLOCK_SIDE; ++i) fill_row(to[i]);
+  static void decode_pixels(const BlockReader& reader, int left, Row* __restrict to) {
+    for (int i = 0; i < BLOCK_SIDE; ++i) reader.fill_row(to[i]);
     for (int j = 0; j < BLOCK_SIDE; ++j) {
-      const int column = source_index(left + j, border.width, border.padding);
+      const int column = source_index(left + j, reader.border.width, reader.border.padding);
       if (column < 0) continue;
       for (int i = 0; i < BLOCK_SIDE; ++i) {
-        const auto* row = reinterpret_cast<const typename Storage<FORMAT>::type*>(rows[i]);
+        const auto* row = reinterpret_cast<const typename Storage<FORMAT>::type*>(reader.rows[i]);
         if (!row) continue;
         UNROLL
         for (int c = 0; c < CHANNELS; ++c) {
-          const unsigned stored = row[image.at(0, c, 0, column)];
-          to[i][CHANNELS * j + c] = decode<FORMAT, float>(stored, byte_divisor);
+          const unsigned stored = row[reader.image.at(0, c, 0, column)];
+          to[i][CHANNELS * j + c] = decode<FORMAT, float>(stored, reader.byte_divisor);
         }
       }
     }

@@ -30,7 +30,7 @@ struct Job {
         groups(group_weights(params, threads)),
         slots(params.planes() * tiling.slots_per_plane()),
         cancelled(params),
-        schedule(tiling.strips, tiling.sweeps, FEWEST_SWEEPS, threads) {}
+        schedule(tiling.strips(params.batch), tiling.sweeps, FEWEST_SWEEPS, threads) {}
 };
 
 // Goes down a tile for as long as the worker can claim its sweeps.
@@ -39,12 +39,15 @@ void run_tile(Job& job, Tile tile, int worker, WorkingMemory& memory) {
   using TileSweep = Sweep<CHANNELS, MASKED, WITH_GRADIENT>;
   const KernelParams& params = job.params;
   const Strip strip = job.tiling.columns_of(tile.strip);
-  const i64 plane = job.tiling.first_plane_of(tile.strip);
-  const Planes<CHANNELS> planes(params, job.groups.data(), plane / params.channels,
-                                plane % params.channels);
+  const Bundle bundle = job.tiling.bundle_of(tile.strip);
+  std::vector<Planes<CHANNELS>> turns;
+  for (int c = 0; c < bundle.channels; c += CHANNELS) {
+    turns.emplace_back(params, job.groups.data(), bundle.b, bundle.first_channel + c);
+  }
 
   // A sweep is too large for a thread's stack.
-  const std::size_t column_bytes = (strip.blocks() + 2) * sizeof(BlockColumn<CHANNELS>);
+  const std::size_t columns_per_turn = strip.blocks() + 2;
+  const std::size_t column_bytes = turns.size() * columns_per_turn * sizeof(BlockColumn<CHANNELS>);
   char* const place = memory.with_room_for(sizeof(TileSweep) + column_bytes);
   auto* const columns = reinterpret_cast<BlockColumn<CHANNELS>*>(place + sizeof(TileSweep));
 
@@ -55,11 +58,16 @@ void run_tile(Job& job, Tile tile, int worker, WorkingMemory& memory) {
     Depth depth = ALL_PHASES;
     if (index < tile.begin) depth = UP_TO_MAPS;
     if (index < first_with_maps) depth = UP_TO_MOMENTS;
-    auto* sweep = new (place) TileSweep(params, planes, strip, index * BLOCK_SIDE, job.cancelled);
-    sweep->run(depth, columns);
-    if (index < first_summed) continue;
-    for (int c = 0; c < CHANNELS; ++c) {
-      job.slots[job.tiling.slot_of(tile.strip, index, c)] = sweep->sums(c);
+    for (std::size_t turn = 0; turn < turns.size(); ++turn) {
+      const Planes<CHANNELS>& planes = turns[turn];
+      auto* sweep =
+          new (place) TileSweep(params, bundle, planes, strip, index * BLOCK_SIDE, job.cancelled);
+      sweep->run(depth, columns + turn * columns_per_turn);
+      if (index < first_summed) continue;
+      for (int c = 0; c < CHANNELS; ++c) {
+        const i64 slot = job.tiling.slot_of(tile.strip, index, planes.b, planes.first_channel + c);
+        job.slots[slot] = sweep->sums(c);
+      }
     }
   }
 }
@@ -75,7 +83,7 @@ TileFunction tile_function(const KernelParams& params) {
 }
 
 void run_all_tiles(Job& job, int threads) {
-  const bool is_rgb = job.tiling.channels == 3;
+  const bool is_rgb = job.tiling.sweeps_rgb;
   const TileFunction run = is_rgb ? tile_function<3>(job.params) : tile_function<1>(job.params);
   parallel_for(job.schedule.workers(), threads, [&](i64 worker) {
     WorkingMemory memory;

@@ -35,8 +35,8 @@ struct SweepSums {
 template <int CHANNELS, bool MASKED, bool WITH_GRADIENT>
 class Sweep {
  public:
-  Sweep(const KernelParams& params, const Planes<CHANNELS>& planes, Strip strip, int top,
-        CancelledBands& cancelled)
+  Sweep(const KernelParams& params, Bundle bundle, const Planes<CHANNELS>& planes, Strip strip,
+        int top, CancelledBands& cancelled)
       : params(params),
         planes(planes),
         strip(strip),
@@ -46,12 +46,13 @@ class Sweep {
         x(params, params.x, planes.b, planes.first_channel, top),
         y(params, params.y, planes.b, planes.first_channel, top),
         mask(params, planes.b, top),
-        map(params, planes.b, planes.first_channel, top + RADIUS) {
+        maps(params, planes.b, planes.first_channel, top + RADIUS),
+        grad_outputs(params, planes.b, planes.first_channel, top) {
     if (WITH_GRADIENT) {
       gradient = {params.gradient, planes.b,    planes.first_channel, top,
                   params.height,   params.width};
     }
-    plan_prefetches();
+    plan_prefetches(bundle);
   }
 
   // `columns` has an entry for each block of the strip, and for one more on either side.
@@ -113,8 +114,7 @@ class Sweep {
   INLINE void compute_maps(int left) {
     // The block before the strip only fills the moments' blurs.
     const bool needs_maps = left >= strip.left;
-    const bool is_map = params.reduction == MAP;
-    if (needs_maps && is_map && WITH_GRADIENT) map.read_grad_outputs(left - RADIUS);
+    if (needs_maps && is_map && WITH_GRADIENT) grad_outputs.read_for_dssim(left - RADIUS);
 
     for (int index = 0; index < BANDS; ++index) {
       for (int c = 0; c < CHANNELS; ++c) {
@@ -127,7 +127,7 @@ class Sweep {
         if (WITH_GRADIENT) blur_band<MAPS>(band, map_blurs[index][c]);
       }
     }
-    if (needs_maps && is_map && !WITH_GRADIENT) map.write(left - RADIUS, signals[0]);
+    if (needs_maps && is_map && !WITH_GRADIENT) maps.write(left - RADIUS, signals[0]);
   }
 
   // Blurs the first SIGNALS of a band horizontally.
@@ -143,19 +143,25 @@ class Sweep {
   // A band with cancellation is left to the float64 fallback, and does not count here.
   INLINE void add_dssim(Band<CHANNELS> band, int left) {
     const BandWeights weights = {mask.normalisers(band.index), mask.values(band.index),
-                                 map.grad_outputs(band.index, band.channel),
+                                 grad_outputs.for_dssim(band.index, band.channel),
                                  top + RADIUS + band.index * LANES, left - RADIUS};
     const float shift = planes.shifts.values[band.channel];
-    const bool is_interior = has_interior_maps && is_clear_of_edges(weights.left, params.width);
-    const BandResult result =
-        is_interior ? compute_dssim<MASKED, WITH_GRADIENT, true>(params, band, weights, shift)
-                    : compute_dssim<MASKED, WITH_GRADIENT, false>(params, band, weights, shift);
+    const BandResult result = is_map ? dssim_of_band<true>(band, weights, shift)
+                                     : dssim_of_band<false>(band, weights, shift);
     if (!strip.sums_step_at(left)) return;
     if (result.is_cancelled) {
       cancelled.mark(planes.b, planes.first_channel + band.channel, weights.top, weights.left);
     } else {
       dssim_sums[band.channel] += result.dssim;
     }
+  }
+
+  template <bool IS_MAP>
+  INLINE BandResult dssim_of_band(Band<CHANNELS> band, const BandWeights& weights, float shift) {
+    if (has_interior_maps && is_clear_of_edges(weights.left, params.width)) {
+      return compute_dssim<MASKED, WITH_GRADIENT, IS_MAP, true>(params, band, weights, shift);
+    }
+    return compute_dssim<MASKED, WITH_GRADIENT, IS_MAP, false>(params, band, weights, shift);
   }
 
   INLINE void finish_gradient(int left, BlockColumn<CHANNELS>& column, Depth depth) {
@@ -166,6 +172,7 @@ class Sweep {
     const BlockPixels<MASKED> block(params, x.read_for_gradient(left, column.x),
                                     y.read_for_gradient(left, column.y),
                                     MASKED ? mask.read_for_gradient(column.mask) : Rows{});
+    const Rows l1_grad_outputs = is_map ? grad_outputs.read_for_l1(left) : Rows{};
     gradient.write(left, [&](Rows to) INLINED {
       for (int vector = 0; vector < VECTORS; ++vector) {
         const int element = vector * LANES;
@@ -174,9 +181,9 @@ class Sweep {
           undo_edge_factors<CHANNELS>(params, top, left, element, rows);
         }
         if (is_plain) {
-          write_gradient<true>(block, planes, false, element, rows, to);
+          write_gradient<true>(params, block, planes, element, rows, l1_grad_outputs, to);
         } else {
-          write_gradient<false>(block, planes, params.two_terms, element, rows, to);
+          write_gradient<false>(params, block, planes, element, rows, l1_grad_outputs, to);
         }
       }
     });
@@ -202,9 +209,15 @@ class Sweep {
   }
 
   // Queues all that the sweep below this one will read and write.
-  void plan_prefetches() {
+  void plan_prefetches(Bundle bundle) {
+    // The turns of a bundle share an interleaved image's cache lines, so each fetches some rows.
+    const int turn = planes.first_channel - bundle.first_channel;
+    const int first_share = BLOCK_SIDE * turn / bundle.channels;
+    const int end_of_share = BLOCK_SIDE * (turn + CHANNELS) / bundle.channels;
+
     const auto add = [&](const Image& image, int channels, int row, int halo, int margin) {
-      const Box box = {row, row + BLOCK_SIDE, strip.left - halo, strip.right + halo};
+      Box box = {row, row + BLOCK_SIDE, strip.left - halo, strip.right + halo};
+      if (is_interleaved(image)) box = {row + first_share, row + end_of_share, box.left, box.right};
       const Box whole = {0, params.height - 2 * margin, 0, params.width - 2 * margin};
       prefetcher.add(image, planes.b, planes.first_channel, channels, box.clipped(whole));
     };
@@ -213,7 +226,7 @@ class Sweep {
     add(params.y, CHANNELS, next_top + HALO, BLOCK_SIDE, 0);
     add(params.mask, 1, next_top + HALO, BLOCK_SIDE, 0);
     add(params.gradient, CHANNELS, next_top, 0, 0);
-    if (params.reduction == MAP) {
+    if (is_map) {
       const int margin = map_margin(params);
       const Image& image = WITH_GRADIENT ? params.grad_output : params.map;
       add(image, CHANNELS, next_top + RADIUS - margin, 0, margin);
@@ -229,8 +242,8 @@ class Sweep {
   const Strip strip;
   const int top;
   const bool is_plain = is_plain_call(params);
-  const bool has_interior_maps =
-      params.reduction != MAP && is_clear_of_edges(top + RADIUS, params.height);
+  const bool is_map = params.reduction == MAP;
+  const bool has_interior_maps = is_clear_of_edges(top + RADIUS, params.height);
   CancelledBands& cancelled;
   Prefetcher prefetcher;
   const VectorWeights blur_weights;
@@ -247,6 +260,7 @@ class Sweep {
 
   SweepReader<CHANNELS> x, y;
   SweepMask<CHANNELS> mask;
-  SweepMap<CHANNELS> map;
+  MapWriter<CHANNELS, MASKED> maps;
+  MapGradOutputs<CHANNELS> grad_outputs;
   BlockWriter<CHANNELS> gradient;
 };

@@ -16,18 +16,41 @@ struct Strip {
   }
 };
 
+// Whether a pixel's channels lie side by side in memory, so that they share cache lines.
+inline bool is_interleaved(const Image& image) { return image.channel == 1 && image.column > 1; }
+
+constexpr int FLOATS_PER_LINE = CACHE_LINE / sizeof(float);
+
+// Some neighbouring channels of one image, which go down a strip together.
+struct Bundle {
+  int b, first_channel, channels;
+};
+
 // The tiling depends only on the images, and never on the threads.
+//
+// A sweep takes one plane, or all three planes of channels-last RGB. If other channels are
+// interleaved, their planes take turns at each row of blocks. A cache line is then fetched from
+// memory once, and not once for each of its channels.
 class Tiling {
  public:
   explicit Tiling(const KernelParams& params)
-      : channels(has_interleaved_rgb(params) ? 3 : 1),
+      : sweeps_rgb(params.channels == 3 && is_interleaved(params.x)),
         sweeps(ceil_div(params.height, BLOCK_SIDE)),
+        channels(params.channels),
+        bundle_size(bundle_size_for(params)),
+        bundles_per_image(ceil_div(channels, bundle_size)),
         blocks_across(ceil_div(params.width, BLOCK_SIDE)),
-        strips_across(ceil_div(blocks_across, channels == 3 ? MAX_RGB_BLOCKS : MAX_BLOCKS)),
-        strips(params.planes() / channels * strips_across) {}
+        strips_across(ceil_div(blocks_across, bundle_size == 1 ? MAX_BLOCKS : MAX_BUNDLE_BLOCKS)) {}
 
-  // These two take a strip's number among all the planes' strips.
-  i64 first_plane_of(i64 strip) const { return strip / strips_across * channels; }
+  i64 strips(int batch) const { return (i64)batch * bundles_per_image * strips_across; }
+
+  // These two take a strip's number among all the images' strips.
+  Bundle bundle_of(i64 strip) const {
+    const i64 bundle = strip / strips_across;
+    const int b = bundle / bundles_per_image;
+    const int first_channel = bundle % bundles_per_image * bundle_size;
+    return {b, first_channel, minimum(bundle_size, channels - first_channel)};
+  }
 
   Strip columns_of(i64 strip) const {
     const i64 index = strip % strips_across;
@@ -39,24 +62,28 @@ class Tiling {
   // Each sweep of each plane has a slot for its sums. The first maps come with sweep -1.
   i64 slots_per_plane() const { return (i64)strips_across * (sweeps + 1); }
 
-  i64 slot_of(i64 strip, int sweep, int c) const {
-    const i64 plane = first_plane_of(strip) + c;
+  i64 slot_of(i64 strip, int sweep, int b, int c) const {
+    const i64 plane = (i64)b * channels + c;
     return plane * slots_per_plane() + strip % strips_across * (sweeps + 1) + sweep + 1;
   }
 
-  const int channels;  // This many planes go through the kernel together.
+  const bool sweeps_rgb;
   const int sweeps;
-  const int blocks_across, strips_across;
-  const i64 strips;
 
  private:
   // What a strip carries from sweep to sweep must stay in the L2 cache, beside its pixels. Strips
   // twice as wide took a tenth longer with 1 MB of L2. Narrower ones gained nothing, because each
   // strip also reads one more block on either side.
   static constexpr int MAX_BLOCKS = 30;
-  static constexpr int MAX_RGB_BLOCKS = 15;
+  static constexpr int MAX_BUNDLE_BLOCKS = 15;
 
-  static bool has_interleaved_rgb(const KernelParams& params) {
-    return params.channels == 3 && params.x.channel == 1 && params.x.column > 1;
+  static int bundle_size_for(const KernelParams& params) {
+    // Three planes are too few to gain by turns what the narrower strips would lose.
+    if (params.channels == 3) return is_interleaved(params.x) ? 3 : 1;
+    if (!is_interleaved(params.x) && !is_interleaved(params.y)) return 1;
+    return minimum(params.channels, FLOATS_PER_LINE);
   }
+
+  const int channels, bundle_size, bundles_per_image;
+  const int blocks_across, strips_across;
 };

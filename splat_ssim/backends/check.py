@@ -135,7 +135,8 @@ def gradient_by_formula(
     margin = request.margin()
     window_weight = reference.crop(visible, margin)
     if request.reduction == MAP:
-        window_weight, l1_weight = grad_output * (window_weight > 0), torch.zeros_like(x)
+        window_weight = grad_output * (window_weight > 0)
+        l1_weight = F.pad(window_weight, (margin,) * 4)
     else:
         window_weight = grad_output * window_weight / window_weight.sum()
         l1_weight = grad_output * visible / visible.sum()

@@ -10,7 +10,7 @@ from torch import Tensor
 from . import dispatch, reference
 from .cpu.kernels import CpuPlan
 from .cpu.pyramid import PyramidStep
-from .request import MAP, MEAN, PER_PLANE, Images, Request, Terms
+from .request import MEAN, PER_PLANE, Images, Request, Terms
 
 
 def split_and_compute(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Terms:
@@ -19,8 +19,6 @@ def split_and_compute(request: Request, x: Tensor, y: Tensor, mask: Tensor | Non
         return _with_leading_axes(request, x, y, mask)
     if request.channel_weights is not None:
         return _weigh_channels(request, request.channel_weights, x, y, mask)
-    if request.reduction == MAP and (request.l1_weight or request.with_terms):
-        return _maps_with_l1(request, x, y, mask)
     return dispatch.compute(request, x, y, mask)
 
 
@@ -54,19 +52,6 @@ def _weigh_channels(
     l1 = _weighted_sum(weights, [each.l1 for each in channels if each.l1 is not None])
     ssim = _weighted_sum(weights, [each.ssim for each in channels if each.ssim is not None])
     return Terms(value, l1, ssim)
-
-
-def _maps_with_l1(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> Terms:
-    """A backend's map is of D-SSIM alone, so L1's comes from plain operators."""
-    request, x = reference.with_clamp_applied(request, x)
-    a, b = reference.to_float(request.planes(x), request.planes(y), mask, request.data_range)
-    l1 = request.restore(reference.crop((a - b).abs(), request.margin()), x.ndim)
-    dssim_alone = request.but(offset=0.0, dssim_weight=1.0, l1_weight=0.0, two_terms=False)
-    dssim = dispatch.compute(dssim_alone, x, y, mask).value
-    if request.two_terms:
-        return Terms(request.offset + request.dssim_weight * dssim, l1, 1 - dssim.detach())
-    value = request.dssim_weight * dssim + request.l1_weight * l1
-    return Terms(value, l1.detach(), 1 - dssim.detach())
 
 
 def _descend(

@@ -11,7 +11,7 @@ from .._torch_versions import custom_op
 from ..window import STANDARD_TAPS
 from . import devices, reference
 from .params import NUMBERS
-from .plan import empty_terms
+from .plan import empty_map
 from .request import KERNELS, MAP, MEAN, SAME, GradOutputs, Images, Request, Terms, is_interleaved
 
 _CALL = "Tensor x, Tensor y, Tensor? mask, SymInt[] modes, float[] constants"
@@ -24,7 +24,7 @@ Context = Any  # torch's `ctx`, which takes any attribute
 
 def arguments_of(request: Request) -> tuple[Sequence[int], Sequence[float]]:
     """A request as an operator's `modes` and `constants`."""
-    switches = KERNELS.index(request.kernel), request.two_terms, request.clamps
+    switches = KERNELS.index(request.kernel), request.two_terms, request.clamps, request.with_terms
     modes = [request.padding, request.reduction, *[int(each) for each in switches]]
     numbers = [getattr(request, name) for name in NUMBERS]
     return modes, [*numbers, *request.taps]
@@ -32,13 +32,13 @@ def arguments_of(request: Request) -> tuple[Sequence[int], Sequence[float]]:
 
 def _request(modes: Sequence[int], constants: Sequence[float]) -> Request:
     """Graphs that earlier releases exported may have fewer modes, and no taps."""
-    defaults = (SAME, MEAN, KERNELS.index("auto"), False, False)
-    padding, reduction, kernel, two_terms, clamps = (*modes, *defaults[len(modes) :])
+    defaults = (SAME, MEAN, KERNELS.index("auto"), False, False, False)
+    padding, reduction, kernel, two_terms, clamps, with_terms = (*modes, *defaults[len(modes) :])
     request = Request(
         padding=padding,
         reduction=reduction,
         taps=tuple(constants[len(NUMBERS) :]) or STANDARD_TAPS,
-        with_terms=True,
+        with_terms=bool(with_terms) or reduction != MAP,
         two_terms=bool(two_terms),
         clamps=bool(clamps),
         kernel=KERNELS[kernel],
@@ -58,7 +58,9 @@ class Operators(NamedTuple):
             request.planes(x), request.planes(y), mask, modes, constants, save
         )
         if request.reduction == MAP:
-            return Terms(request.restore(value, x.ndim))
+            if not request.with_terms:
+                return Terms(request.restore(value, x.ndim))
+            value, l1, ssim = (request.restore(term, x.ndim) for term in (value, l1, ssim))
         return Terms(value, l1 if request.two_terms else l1.detach(), ssim.detach())
 
 
@@ -94,7 +96,13 @@ def _fake_loss(
 ) -> Outputs:
     request, kernels = _request(modes, constants), devices.kernels_for(x.device)
     saved = kernels.empty_saved(request, Images(x, y, mask)) if save else None
-    return _outputs(empty_terms(request, x), saved)
+    if request.reduction == MAP:
+        value = empty_map(request, x)
+    else:
+        value = x.new_empty(request.value_shape(x.shape), dtype=torch.float32)
+    if not request.with_terms:
+        return _outputs(Terms(value), saved)
+    return _outputs(Terms(value, torch.empty_like(value), torch.empty_like(value)), saved)
 
 
 def _gradient(

@@ -38,16 +38,13 @@ def with_memory(grad_output: MaybeTensor) -> MaybeTensor:
     )
 
 
-def empty_terms(request: Request, x: Tensor) -> Terms:
-    """Unfilled results, with L1 and SSIM unless it is a map. A map is laid out like x."""
+def empty_map(request: Request, x: Tensor) -> Tensor:
+    """An unfilled map, laid out like x."""
     planes = request.planes(x)
     shape = request.value_shape(planes.shape)
-    if request.reduction != MAP:
-        value = x.new_empty(shape, dtype=torch.float32)
-        return Terms(value, torch.empty_like(value), torch.empty_like(value))
     layout = torch.channels_last if is_interleaved(planes) else torch.contiguous_format
     value = torch.empty(shape, dtype=torch.float32, device=x.device, memory_format=layout)
-    return Terms(request.restore(value, x.ndim).detach())  # autograd must not take it for a view
+    return request.restore(value, x.ndim).detach()  # autograd must not take it for a view
 
 
 class Plan:
@@ -103,11 +100,11 @@ class Plan:
     def add_terms(self, params: KernelParams, x: Tensor) -> Terms:
         """Allocates the results, and points the kernel's parameters at them."""
         if self.request.reduction == MAP:
-            terms = empty_terms(self.request, x)
-            params.map = image_of(terms.value, self.request.channels_last)
-            return terms
-        value = self.new_floats(self._value_shape)
-        params.value = value.data_ptr()
+            value = empty_map(self.request, x)
+            params.map = image_of(value, self.request.channels_last)
+        else:
+            value = self.new_floats(self._value_shape)
+            params.value = value.data_ptr()
         l1 = ssim = None
         if self.request.with_terms:
             l1, ssim = torch.empty_like(value), torch.empty_like(value)
@@ -118,6 +115,12 @@ class Plan:
         params.gradient = image_of(gradient, self.request.channels_last)
 
     def add_grad_outputs(self, params: KernelParams, grad_outputs: GradOutputs) -> None:
-        params.grad_output = grad_output_of(self.request, grad_outputs.value)
-        if grad_outputs.l1 is not None:
-            params.l1_grad_output = grad_output_of(self.request, grad_outputs.l1)
+        of_value, of_l1 = grad_outputs
+        if self.request.reduction == MAP:
+            if self.request.l1_weight:  # L1 is part of the value.
+                of_l1 = of_value
+            if of_value is None:  # The kernels always read this one, so it is given no weight.
+                of_value, params.dssim_weight = of_l1, 0
+        params.grad_output = grad_output_of(self.request, of_value)
+        if of_l1 is not None:
+            params.l1_grad_output = grad_output_of(self.request, of_l1)

@@ -251,15 +251,17 @@ def loss_terms(request: Request, x: Tensor, y: Tensor, mask: Tensor | None) -> T
     map_mask = None if mask is None else crop(mask, request.margin())
     if map_mask is not None:
         dssim = dssim.masked_fill(map_mask == 0, 0)
+    l1 = (x - y).abs()
     if reduction == MAP:
-        value = _laid_out_like(request.offset + request.dssim_weight * dssim, x)
-        return Terms(request.restore(value, ndim))
-    dssim, l1 = mean(dssim, map_mask, reduction), mean((x - y).abs(), mask, reduction)
+        l1 = crop(l1, request.margin())
+        dssim, l1 = (request.restore(_laid_out_like(term, x), ndim) for term in (dssim, l1))
+    else:
+        dssim, l1 = mean(dssim, map_mask, reduction), mean(l1, mask, reduction)
     # With an axis: forward-mode AD makes float64 of a number times a 0-dim tensor's tangent.
     value = request.offset + request.dssim_weight * dssim[None]
     if request.l1_weight:
         value = value + request.l1_weight * l1[None]
-    return Terms(value.sum(0), l1 if request.two_terms else l1.detach(), 1 - dssim.detach())
+    return Terms(value[0].clone(), l1 if request.two_terms else l1.detach(), 1 - dssim.detach())
 
 
 def gradients(

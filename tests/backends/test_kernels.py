@@ -198,6 +198,17 @@ def test_any_object_on_white(device, backend, call, level, texture, start, end):
     assert abs(ours(x, y).item() - theirs(x.cpu().double(), y.cpu().double())) <= 1e-5
 
 
+@pytest.mark.parametrize("channels", [2, 8, 17, 35])
+@pytest.mark.parametrize("target_layout", LAYOUTS)
+@pytest.mark.parametrize("reduction", ["image", "none"])
+def test_channels_last_features_on_the_cpu(channels, target_layout, reduction):
+    """Up to 16 such channels take turns in a strip, which is up to 240 columns wide."""
+    x, y = torch.rand(2, 2, channels, 35, 250)
+    options = {"lambda_dssim": 0.3, "reduction": reduction}
+    ours, theirs = partial(fused_loss, **options), partial(textbook_loss, **options)
+    assert_same_loss(ours, theirs, laid_out(x, "channels-last"), laid_out(y, target_layout), 2e-5)
+
+
 @pytest.mark.parametrize("size", [(1, 40), (40, 1), (2, 3)])
 def test_a_mirror_shorter_than_the_halo_reads_nothing_beyond_the_grad_output(device, size):
     x, y = (100 + torch.rand(1, 1, *size) for _ in range(2))

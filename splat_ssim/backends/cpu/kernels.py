@@ -44,7 +44,7 @@ class CpuPlan(Plan):
     def backward(
         self, images: Images, saved: Tensor | None, grad_outputs: GradOutputs, keep: bool
     ) -> Tensor:
-        if saved is not None or self.request.two_terms:
+        if saved is not None or (self.request.two_terms and self.request.reduction != MAP):
             return super().backward(images, saved, grad_outputs, keep)
         # From scratch, the kernel applies the grad_output as it goes. A map's gradient is made so.
         gradient = torch.empty_like(images.x, dtype=torch.float32)

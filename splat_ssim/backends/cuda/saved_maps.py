@@ -62,7 +62,7 @@ class SavedMapsPlan(TiledPlan):
         self.add_gradient(params, gradient)
         self.add_grad_outputs(params, grad_outputs)
         if self.request.reduction == MAP:
-            check_rows(params.grad_output.row)
+            check_rows(max(params.grad_output.row, params.l1_grad_output.row))
         backward = Launch(self._functions["backward"], self._blocks, self._threads)
         launch(self._context, [backward], params)
         return gradient
