@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from splat_ssim import photometric_loss
-from splat_ssim.profiling import LossComparison, conv_loss
+from splat_ssim.profiling import TimedLoss
 
 
 class Gaussians2D(torch.nn.Module):
@@ -44,7 +44,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=300)
     parser.add_argument("--height", type=int, default=360)
     parser.add_argument("--width", type=int, default=480)
-    parser.add_argument("--logdir", help="a folder for TensorBoard, which must be installed")
+    parser.add_argument("--logdir", help="TensorBoard's folder; by default one under results/")
     flags = parser.parse_args()
 
     torch.manual_seed(0)
@@ -53,33 +53,19 @@ def main() -> None:
     gaussians = Gaussians2D(1000, flags.height, flags.width).to(device)
     optimizer = torch.optim.Adam(gaussians.parameters(), lr=0.003)
 
-    writer = None
-    if flags.logdir:
-        from torch.utils.tensorboard import SummaryWriter
-
-        writer = SummaryWriter(flags.logdir)
-    comparison = LossComparison(writer)
-    losses = {
-        "fused": lambda render: photometric_loss(render, target),
-        "conv": lambda render: conv_loss(render, target),
-    }
+    # This one line logs the speed-up. Without it, call photometric_loss itself.
+    timed_loss = TimedLoss(photometric_loss, flags.logdir, baseline="conv")
 
     for step in range(flags.steps):
-        if step % 50 == 0:
-            # This times one iteration with each loss. It changes no parameter.
-            comparison.measure(step, gaussians, losses, [optimizer])
-
         render = gaussians()
-        loss = photometric_loss(render, target, lambda_dssim=0.2)
+        loss = timed_loss(render, target, lambda_dssim=0.2)
         loss.backward()
         optimizer.step()
         optimizer.zero_grad()
         if step % 100 == 0 or step == flags.steps - 1:
             print(f"step {step}: loss {loss.item():.4f}")
 
-    print(comparison.table())
-    if writer is not None:
-        writer.close()
+    print(timed_loss.table())
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
-"""The textbook loss on autograd's convolutions, as 3DGS trainers compute it without a kernel."""
+"""The loss as 3DGS trainers compute it without us: by autograd's convolutions, or by fused-ssim."""
 
 from __future__ import annotations
 
 import functools
+import importlib
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from torch import Tensor
 from ._images import white_at_one
 from ._options import check_lambda, request_for
 from .window import gaussian
+
+BASELINES = ("conv", "separable", "fused-ssim")
 
 
 @functools.lru_cache(maxsize=None)
@@ -74,18 +77,36 @@ def conv_ssim(x: Tensor, y: Tensor, padding: str = "same", size: int = 11) -> Te
     return baseline_ssim(x, y, _taps(size, x.device, x.dtype), dense=True, padding=padding)
 
 
+def import_fused_ssim() -> Any:
+    try:
+        return importlib.import_module("fused_ssim").fused_ssim
+    except ImportError as error:
+        raise ValueError(f"the baseline fused-ssim does not import: {error}") from error
+
+
 def baseline_terms(
-    x: Tensor,
-    y: Tensor,
-    lambda_dssim: float,
-    mask: Tensor | None,
-    dense: bool,
-    padding: str = "same",
+    name: str,
+    render: Tensor,
+    target: Tensor,
+    lambda_dssim: float = 0.2,
+    *,
+    mask: Tensor | None = None,
+    **options: Any,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Loss, L1 and SSIM of [B,C,H,W] floats."""
+    """The loss, L1 and SSIM by one of BASELINES. A mask is as for `baseline_ssim`."""
+    check_lambda(lambda_dssim)
+    x, y = as_float_planes(render, target, **options)
+    padding = options.get("padding", "same")
+    if options.get("clamp"):
+        x = x.clamp(0, 1)
+    if name != "fused-ssim":
+        ssim = baseline_ssim(x, y, _taps(11, x.device, x.dtype), name == "conv", mask, padding)
+    elif mask is None:
+        ssim = import_fused_ssim()(x, y, padding=padding)
+    else:
+        raise ValueError("fused-ssim takes no mask")
     l1 = _mean((x - y).abs(), mask)
-    ssim = baseline_ssim(x, y, _taps(11, x.device, x.dtype), dense, mask, padding)
-    return lambda_dssim * (1 - ssim) + (1 - lambda_dssim) * l1, l1.detach(), ssim.detach()
+    return lambda_dssim * (1 - ssim) + (1 - lambda_dssim) * l1, l1, ssim
 
 
 def conv_loss(
@@ -107,9 +128,9 @@ def conv_loss(
         >>> bool(abs(conv_loss(a, b) - splat_ssim.photometric_loss(a, b)) < 1e-5)
         True
     """
-    check_lambda(lambda_dssim)
-    x, y = as_float_planes(render, target, padding=padding, channel_axis=channel_axis)
-    return baseline_terms(x, y, lambda_dssim, None, dense=True, padding=padding)[0]
+    return baseline_terms(
+        "conv", render, target, lambda_dssim, padding=padding, channel_axis=channel_axis
+    )[0]
 
 
 def separable_loss(
@@ -131,6 +152,6 @@ def separable_loss(
         >>> bool(abs(separable_loss(a, b) - splat_ssim.photometric_loss(a, b)) < 1e-5)
         True
     """
-    check_lambda(lambda_dssim)
-    x, y = as_float_planes(render, target, padding=padding, channel_axis=channel_axis)
-    return baseline_terms(x, y, lambda_dssim, None, dense=False, padding=padding)[0]
+    return baseline_terms(
+        "separable", render, target, lambda_dssim, padding=padding, channel_axis=channel_axis
+    )[0]

@@ -74,12 +74,14 @@ SIGNATURES = {
             "render, target, lambda_dssim=0.2, *, padding='same', channel_axis=None",
         ),
         "LossComparison": "writer=None",
-        "LossComparison.measure": "self, step, render, losses, optimizers",
+        "LossComparison.measure": "self, step, render, losses, optimizers=None",
+        "TimedLoss": "loss, writer=None, baseline='conv'",
+        **dict.fromkeys(["TimedLoss.summary", "TimedLoss.table"], "self"),
         **dict.fromkeys(["LossComparison.summary", "LossComparison.table"], "self"),
     },
 }
 FLAGS = {
-    "benchmark": "device sizes full no-full tasks layouts scaling no-scaling rounds seconds "
+    "benchmark": "device sizes full tasks layouts dtypes scaling rounds seconds "
     "slowest out contenders",
     "run": "compare logdir",
     **dict.fromkeys(["score", "compare"], "padding background masks json map"),

@@ -2,5 +2,6 @@
 
 from ..baselines import conv_loss, separable_loss
 from .comparison import LossComparison
+from .timed_loss import TimedLoss
 
-__all__ = ["LossComparison", "conv_loss", "separable_loss"]
+__all__ = ["LossComparison", "TimedLoss", "conv_loss", "separable_loss"]

@@ -19,7 +19,7 @@ from ..support.gpus import gpu_count, why_unusable
 from . import outputs
 from .contenders import CHOICES, TASKS, our_backend
 from .machine import measure_machine
-from .timing import LAYOUTS, SMALLEST, Case, images, milliseconds, time_cases
+from .timing import DTYPES, LAYOUTS, Case, images, milliseconds, smallest_side, time_cases
 
 EVERY_SIZE = ("800x800", "1297x840", "1920x1080", "4x1920x1080", "3840x2160")
 
@@ -27,14 +27,9 @@ EVERY_SIZE = ("800x800", "1297x840", "1920x1080", "4x1920x1080", "3840x2160")
 def _flags(arguments: list[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         "splat-ssim benchmark",
-        description="Times the loss against other SSIM libraries, on RGB float32 images.",
+        description="Times the loss against other SSIM libraries, on RGB images.",
     )
     add = parser.add_argument
-
-    def add_switch(name: str, text: str) -> None:
-        add(f"--{name}", action="store_true", help=text)
-        add(f"--no-{name}", dest=name, action="store_false", help=f"Turn --{name} off again.")
-
     add("--device", default="auto", help="cpu, cuda or cuda:N. The default is a GPU, if any.")
     add(
         "--sizes",
@@ -43,7 +38,11 @@ def _flags(arguments: list[str]) -> argparse.Namespace:
         help="The image sizes, as WxH or BxWxH. The default is 1920x1080 on a CPU, and the sizes "
         "of --full on a GPU.",
     )
-    add_switch("full", "Time 800x800, 1297x840, 1080p, a batch of four 1080p images, and 4K.")
+    add(
+        "--full",
+        action="store_true",
+        help="Time 800x800, 1297x840, 1080p, a batch of four 1080p images, and 4K.",
+    )
     add(
         "--tasks",
         default=["step", "value"],
@@ -61,6 +60,15 @@ def _flags(arguments: list[str]) -> argparse.Namespace:
         "channels-last target. The other libraries are timed on all layouts.",
     )
     add(
+        "--dtypes",
+        default=["float32"],
+        nargs="+",
+        choices=DTYPES,
+        metavar="DTYPE",
+        help=f"The images' dtypes, of {', '.join(DTYPES)}. After a slash comes the target's. The "
+        "other libraries convert them to float32. The default is float32.",
+    )
+    add(
         "--contenders",
         default=list(CHOICES),
         nargs="*",
@@ -69,7 +77,11 @@ def _flags(arguments: list[str]) -> argparse.Namespace:
         help=f"What to time beside our plain loss. The default is all of {', '.join(CHOICES)}. "
         "torch.compile has to compile anew for each task, size and layout.",
     )
-    add_switch("scaling", "Also compare 8K with 1080p, and one CPU thread with all of them.")
+    add(
+        "--scaling",
+        action="store_true",
+        help="Also compare 8K with 1080p, and one CPU thread with all of them.",
+    )
     add("--rounds", default=21, type=int, help="The most timings of one loss. The default is 21.")
     add(
         "--seconds",
@@ -86,18 +98,18 @@ def _flags(arguments: list[str]) -> argparse.Namespace:
     )
     add(
         "--out",
-        type=lambda text: None if text == "None" else Path(text),
+        type=Path,
         help="The folder for the table, the JSON, the plot and TensorBoard's events. The default "
         "is a new one under results/.",
     )
     return parser.parse_args(arguments)
 
 
-def _size(text: str) -> tuple[int, int, int]:
+def _size(text: str, smallest: int) -> tuple[int, int, int]:
     match = re.fullmatch(r"(?:([1-9]\d*)x)?(\d+)x(\d+)", text)
-    if not match or min(int(match[2]), int(match[3])) < SMALLEST:
+    if not match or min(int(match[2]), int(match[3])) < smallest:
         raise UserError(
-            f"--sizes: expected WxH or BxWxH with sides of {SMALLEST} or more, got {text!r}"
+            f"--sizes: expected WxH or BxWxH with sides of {smallest} or more, got {text!r}"
         )
     return int(match[1] or 1), int(match[2]), int(match[3])
 
@@ -144,7 +156,8 @@ def main(arguments: list[str]) -> int:
         raise UserError("expected 1 or more --rounds, and --seconds of 0 or more")
     device = _device(flags.device)
     default_sizes = EVERY_SIZE if flags.full or device.type == "cuda" else ["1920x1080"]
-    sizes = [_size(text) for text in flags.sizes or default_sizes]
+    smallest = max(map(smallest_side, flags.tasks))
+    sizes = [_size(text, smallest) for text in flags.sizes or default_sizes]
     if flags.out and (flags.out / "benchmark.json").exists():
         raise UserError(f"{flags.out}: holds an earlier benchmark; pass another --out")
     folder = flags.out or fresh_folder("benchmark")
@@ -155,8 +168,8 @@ def main(arguments: list[str]) -> int:
     try:
         machine = measure_machine(device)
         print(outputs.heading(machine), flush=True)
-        for task, size in itertools.product(flags.tasks, sizes):
-            cases = [Case(task, *size, layout) for layout in flags.layouts]
+        for task, size, dtype in itertools.product(flags.tasks, sizes, flags.dtypes):
+            cases = [Case(task, *size, layout, dtype) for layout in flags.layouts]
             results.update(time_cases(cases, chosen, device, *limits))
             print("\n".join(outputs.table(c, results[c], machine) for c in cases), flush=True)
             outputs.write_tables(folder, results, machine, {})  # A run that is killed keeps these.

@@ -1,17 +1,20 @@
-"""Times one and the same training iteration with each of two losses."""
+"""Times the phases of one and the same training iteration with each of two losses."""
 
 from __future__ import annotations
 
 import copy
+import warnings
 from functools import partial
-from typing import TYPE_CHECKING, Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Callable, Iterable, Mapping, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from ..support.tables import markdown_table
+from . import spread
+from .agreement import disagreement, random_state_restored
 from .meters import Stopwatch, peak_megabytes
-from .spread import median
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -20,16 +23,85 @@ PHASES = ("render", "loss", "backward", "optimizer")
 Loss = Callable[[Tensor], Tensor]
 
 
-def _parameters(optimizers: Iterable[Optimizer]) -> list[Tensor]:
-    return [p for each in optimizers for group in each.param_groups for p in group["params"]]
+def _parameters(optimizer: Optimizer) -> list[Tensor]:
+    return [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+
+class _OptimizerCopies:
+    """Takes the optimisers' steps on copies of them and of their parameters."""
+
+    def __init__(self, optimizers: Iterable[Optimizer]) -> None:
+        self._optimizers = []
+        self._copy_of: dict[Tensor, Tensor] = {}
+        memo: dict[int, object] = {}
+        for optimizer in optimizers:
+            twin = copy.deepcopy(optimizer, memo)
+            # torch leaves out a subclass's attributes. It also leaves out the `step` that a
+            # scheduler has put there, which would step the original.
+            for name, attribute in vars(optimizer).items():
+                if not hasattr(twin, name):
+                    setattr(twin, name, copy.deepcopy(attribute, memo))
+            self._copy_of.update(zip(_parameters(optimizer), _parameters(twin)))
+            self._optimizers.append(twin)
+
+    def step(self, gradients: Mapping[Tensor, Tensor | None]) -> None:
+        for parameter, twin in self._copy_of.items():
+            gradient = gradients.get(parameter)
+            if gradient is not None and not gradient.is_sparse:
+                gradient = gradient.contiguous()
+            twin.grad = gradient
+        for optimizer in self._optimizers:
+            optimizer.step()
+            optimizer.zero_grad()
+
+
+def _leaves_of(image: Tensor) -> list[Tensor]:
+    """The tensors that a backward pass from the image would give a gradient."""
+    leaves = [image] if image.is_leaf else []
+    seen, waiting = {None}, [image.grad_fn]
+    while waiting:
+        node: Any = waiting.pop()
+        if node not in seen:
+            seen.add(node)
+            waiting += [child for child, _ in node.next_functions]
+            leaves += [node.variable] if hasattr(node, "variable") else []
+    return leaves
+
+
+def _differentiate(loss: Loss, image: Tensor) -> tuple[Tensor, Tensor]:
+    leaf = image.detach().requires_grad_()
+    value = loss(leaf)
+    return value.detach(), torch.autograd.grad(value, leaf)[0]
+
+
+class _Run(NamedTuple):
+    milliseconds: list[float]  # for each of PHASES
+    value: Tensor
+    gradient: Tensor  # of the image
+
+
+def _iterate(
+    render: Callable[[], Tensor], loss: Loss, optimizers: _OptimizerCopies, device: torch.device
+) -> _Run:
+    with random_state_restored(device):
+        watch = Stopwatch(device)
+        image = render()
+        watch.mark()
+        value, gradient = _differentiate(loss, image)
+        watch.mark()
+        leaves = _leaves_of(image)
+        gradients = torch.autograd.grad(image, leaves, gradient, allow_unused=True)
+        watch.mark()
+        optimizers.step(dict(zip(leaves, gradients)))
+        watch.mark()
+        return _Run(watch.laps(), value, gradient)
 
 
 class LossComparison:
-    """Logs how much faster an iteration is with one loss than with a baseline.
+    """Logs the time of each phase of an iteration, with one loss and with a baseline.
 
-    Nothing that is trained changes: gradients go to copies of the optimisers, and the random
-    generators are put back. The phase "loss" is the loss's forward and backward pass; "backward"
-    is the renderer's.
+    The phase "loss" is the loss's forward and backward pass, and "backward" is the renderer's. For
+    the speed-up alone, `TimedLoss` is simpler and fits any loop.
 
     Args:
         writer: a TensorBoard SummaryWriter, or None to keep the figures only.
@@ -52,75 +124,71 @@ class LossComparison:
         self._writer = writer
         self._names: list[str] = []
         self._samples: list[dict[str, float]] = []
+        self._disagreement = ""
+        self._load = spread.Load()
 
     def measure(
         self,
         step: int,
         render: Callable[[], Tensor],
         losses: Mapping[str, Loss],
-        optimizers: Iterable[Optimizer],
+        optimizers: Iterable[Optimizer] | Mapping[Any, Optimizer] | None = None,
     ) -> dict[str, float]:
         """Times one iteration with each loss, and returns the figures that it logs, by tag.
 
+        The parameters, their gradients, the optimisers and the random generators stay as they are.
+        But `render` runs three times and its backward pass twice, and each twice more in the first
+        call. Whatever they count or update, such as densification statistics, happens as often.
+
         Args:
             step: the step under which the figures are logged.
-            render: a function that renders the image. It is called several times.
+            render: a function that renders the image.
             losses: two functions of that image, by name. Yours comes first, then the baseline.
-            optimizers: the optimisers of the parameters. They are copied, and stay as they are.
+            optimizers: a list or a dict of optimisers, which are copied. Leave out any whose
+                `step` needs arguments.
         """
         if len(losses) != 2 or self._names not in ([], list(losses)):
             raise ValueError(f"expected the same two losses each time, got {list(losses)}")
-        optimizers = list(optimizers)
-        parameters, copies = _parameters(optimizers), copy.deepcopy(optimizers)
-        trained = [i for i, parameter in enumerate(parameters) if parameter.requires_grad]
-        device = parameters[0].device
-
-        def differentiate(name: str, image: Tensor) -> tuple[Tensor, Tensor]:
-            leaf = image.detach().requires_grad_()
-            value = losses[name](leaf)
-            return value, torch.autograd.grad(value, leaf)[0]
-
-        def iterate(name: str) -> tuple[list[float], Tensor, Tensor]:
-            watch = Stopwatch(device)
-            image = render()
-            watch.mark()
-            value, gradient = differentiate(name, image)
-            watch.mark()
-            found = torch.autograd.grad(
-                image, [parameters[i] for i in trained], gradient, allow_unused=True
-            )
-            watch.mark()
-            shadows = _parameters(copies)
-            for i, each in zip(trained, found):
-                shadows[i].grad = each if each is None else each.contiguous()
-            for optimizer in copies:
-                optimizer.step()
-                optimizer.zero_grad()
-            watch.mark()
-            return watch.laps(), value.detach(), gradient
-
+        if isinstance(optimizers, Mapping):
+            optimizers = optimizers.values()
+        copies = _OptimizerCopies(optimizers or ())
         ours, baseline = names = list(losses)
         order = names[::-1] if len(self._samples) % 2 else names
-        with torch.random.fork_rng([device] if device.type == "cuda" else []), torch.enable_grad():
+        with torch.enable_grad():
+            # Until there is an image, its device is taken to be the current one.
+            with random_state_restored(
+                torch.device("cuda" if torch.cuda.is_initialized() else "cpu")
+            ):
+                image = render().detach()
             if not self._names:
                 self._begin(names)
-                iterate(ours)
-                iterate(baseline)
+                for name in names:
+                    _iterate(render, losses[name], copies, image.device)
+            difference = disagreement(losses[ours], losses[baseline], image)
             # These passes also warm up, and compile, whatever this view's size needs.
-            image = render().detach()
-            peaks = {name: peak_megabytes(partial(differentiate, name, image)) for name in order}
-            runs = {name: iterate(name) for name in order}
+            with random_state_restored(image.device):
+                peaks = {
+                    name: peak_megabytes(partial(_differentiate, losses[name], image))
+                    for name in order
+                }
+            runs = {name: _iterate(render, losses[name], copies, image.device) for name in order}
 
         sample: dict[str, float] = {}
-        for name, (laps, _, _) in runs.items():
-            sample.update({f"time_ms/{phase}/{name}": lap for phase, lap in zip(PHASES, laps)})
-            sample[f"time_ms/iteration/{name}"] = sum(laps)
+        for name, run in runs.items():
+            for phase, milliseconds in zip(PHASES, run.milliseconds):
+                sample[f"time_ms/{phase}/{name}"] = milliseconds
+            sample[f"time_ms/iteration/{name}"] = sum(run.milliseconds)
             sample[f"usage/peak_MB/{name}"] = peaks[name]
+        our_run, their_run = runs[ours], runs[baseline]
+        sample["versus/value_difference"] = (our_run.value - their_run.value).abs().item()
+        distance = (our_run.gradient - their_run.gradient).norm()
+        size = their_run.gradient.norm().clamp_min(1e-30)
+        sample["versus/gradient_difference"] = (distance / size).item()
+
+        if difference and not self._disagreement:
+            self._disagreement = difference
+            warnings.warn(f"no speed-up is measured, because {difference}", RuntimeWarning, 2)
         sample.update(self._speedups(sample))
-        (_, value, gradient), (_, other_value, other_gradient) = runs[ours], runs[baseline]
-        sample["versus/value_difference"] = (value - other_value).abs().item()
-        distance = (gradient - other_gradient).norm() / other_gradient.norm().clamp_min(1e-30)
-        sample["versus/gradient_difference"] = distance.item()
         self._samples.append(sample)
         if self._writer is not None:
             for tag, number in sample.items():
@@ -128,6 +196,8 @@ class LossComparison:
         return sample
 
     def _speedups(self, times: Mapping[str, float]) -> dict[str, float]:
+        if self._disagreement:
+            return {}
         ours, baseline = self._names
         return {
             f"speedup/{phase}": times[f"time_ms/{phase}/{baseline}"]
@@ -158,31 +228,36 @@ class LossComparison:
         """Each figure's median, and the speed-ups of those medians; empty if nothing was timed."""
         if not self._samples:
             return {}
-        medians = {tag: median([s[tag] for s in self._samples]) for tag in self._samples[0]}
+        tags = [tag for tag in self._samples[0] if not tag.startswith("speedup/")]
+        medians = {tag: spread.median([each[tag] for each in self._samples]) for tag in tags}
         return {**medians, **self._speedups(medians)}
 
     def table(self) -> str:
-        """The summary as a Markdown table."""
+        """The summary as a Markdown table, with each speed-up's spread."""
         if not self._samples:
             return "No iteration was timed."
-        medians, (ours, baseline) = self.summary(), self._names
-        heading = f"median of {len(self._samples)}"
-        lines = [
-            f"| {heading:15} | {ours:>9} | {baseline:>9} | speed-up |",
-            "|-----------------|----------:|----------:|---------:|",
-        ]
+        medians = self.summary()
+        speed_ups = [tag for tag in medians if tag.startswith("speedup/")]
+        ratios = {tag: [sample[tag] for sample in self._samples] for tag in speed_ups}
 
-        def add_row(title: str, tag: str, speedup: float | None) -> None:
-            cells = f"{medians[f'{tag}/{ours}']:9.2f} | {medians[f'{tag}/{baseline}']:9.2f}"
-            ratio = f"{speedup:.2f}x" if speedup else ""
-            lines.append(f"| {title:15} | {cells} | {ratio:>8} |")
+        def row(title: str, tag: str, speed_up: str = "") -> dict[str, str]:
+            cells = {f"median of {len(self._samples)}": title}
+            cells.update({name: f"{medians[f'{tag}/{name}']:.2f}" for name in self._names})
+            has_ratio = speed_up in ratios
+            cells["speed-up"] = f"{medians[speed_up]:.2f}x" if has_ratio else ""
+            cells["quartiles"] = spread.of_speed_ups(ratios[speed_up]) if has_ratio else ""
+            return cells
 
-        for phase in (*PHASES, "iteration"):
-            add_row(f"{phase}, ms", f"time_ms/{phase}", medians.get(f"speedup/{phase}"))
-        add_row("loss's peak, MB", "usage/peak_MB", None)
-        lines.append(
-            f"\nThe losses differ by {medians['versus/value_difference']:.1e} in value and by "
+        phases = (*PHASES, "iteration")
+        rows = [row(f"{phase}, ms", f"time_ms/{phase}", f"speedup/{phase}") for phase in phases]
+        rows.append(row("loss's peak, MB", "usage/peak_MB"))
+        notes = (
+            f"The losses differ by {medians['versus/value_difference']:.1e} in value and by "
             f"{medians['versus/gradient_difference']:.1e} in gradient (relative L2).\n"
             "An iteration is the sum of the four phases. It leaves out data loading and densifying."
         )
-        return "\n".join(lines)
+        if self._disagreement:
+            warning = f"No speed-up was measured, because {self._disagreement}."
+        else:
+            warning = spread.doubt(ratios["speedup/loss"], self._load.waiting_share())
+        return "\n\n".join(filter(None, [markdown_table(rows), notes, warning]))

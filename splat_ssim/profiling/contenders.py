@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _torch_versions as versions
+from .._images import white_at_one
 from ..backends import devices
 from ..backends.cuda.kernels import CudaKernels
 from ..backends.dispatch import NoKernel, choose
@@ -70,6 +71,11 @@ def our_backend(device: torch.device) -> Literal["fused", "torch"]:
 
 def _as_loss(score: Score) -> Score:
     return lambda x, y: 0.2 * (1 - score(x, y)) + 0.8 * (x - y).abs().mean()
+
+
+def _in_float32(score: Score) -> Score:
+    """A peer's users have to convert other dtypes, so that is part of its time."""
+    return lambda x, y: score(x.float(), white_at_one(y).float())
 
 
 class Peer(NamedTuple):
@@ -178,9 +184,10 @@ def contenders(
         if whole_loss and not hasattr(module, whole_loss):
             absent[name] = f"not in the installed {module_name}"
             continue
-        expected = functools.partial(ours, padding=padding)
+        expected: Score = functools.partial(ours, padding=padding)
         if task == "ms-ssim":
-            expected = functools.partial(padded_ms_ssim, data_range=1.0)
+            expected = _in_float32(functools.partial(padded_ms_ssim, data_range=1.0))
         run = functools.partial(call, module)
         found.append(Contender(name, run if whole_loss else for_the_task(run), expected))
-    return found, absent
+    peers = [each._replace(run=_in_float32(each.run)) for each in found if not is_ours(each.name)]
+    return [each for each in found if is_ours(each.name)] + peers, absent

@@ -15,9 +15,9 @@ from torch import Tensor
 
 from .. import _torch_versions as versions
 from ..support.folders import fresh_folder
-from ..support.gpus import without_tf32
 from ..support.tables import markdown_table
 from . import spread
+from .agreement import disagreement, tensors_in
 from .events import Writer, open_writer
 from .meters import Mark, milliseconds_between, now
 
@@ -98,24 +98,6 @@ def _scalars(figures: Estimate) -> dict[str, float]:
     }
 
 
-def _tensors_in(result: Any) -> list[Tensor]:
-    parts = result if isinstance(result, (tuple, list)) else [result]
-    return [part for part in parts if isinstance(part, Tensor)]
-
-
-def _disagreement(ours: Loss, baseline: Loss, x: Tensor, y: Tensor) -> str:
-    """The tolerance is that of float32 convolutions, on bright and flat images."""
-    values = []
-    for loss in (ours, baseline):
-        with torch.random.fork_rng(
-            [x.device] if x.is_cuda else []
-        ), torch.no_grad(), without_tf32():
-            values.append(float(_tensors_in(loss(x, y))[0].mean()))
-    if abs(values[0] - values[1]) > 2e-4 + 5e-3 * abs(values[0]):
-        return f"the two losses disagree: ours is {values[0]:.5f}, and the baseline {values[1]:.5f}"
-    return ""
-
-
 @dataclasses.dataclass
 class _Iteration:
     """One whose times are not read yet, because on a GPU that would wait."""
@@ -174,14 +156,14 @@ class IterationTimer:
         iteration.calls += 1
         iteration.pixels += x.numel()
         if iteration.phase == CHECK:
-            self._disagreement = _disagreement(ours, baseline, x, y)
+            self._disagreement = disagreement(ours, baseline, x, y)
             if self._disagreement:
                 self._say(f"no speed-up is measured, because {self._disagreement}.")
 
         is_baseline = iteration.phase in BASELINES
         loss = baseline if is_baseline else ours
         result = self._timed(loss, x, y) if iteration.phase in NEIGHBOURS else loss(x, y)
-        for tensor in _tensors_in(result):
+        for tensor in tensors_in(result):
             if tensor.grad_fn is not None:
                 tensor.register_hook(self._note_backward)
         return result, is_baseline
@@ -201,7 +183,7 @@ class IterationTimer:
         start = now(device)
         result = loss(x, y)
         self._iterations[-1].loss_spans += [[start, now(device)], backward]
-        for tensor in (x, y, *_tensors_in(result)):
+        for tensor in (x, y, *tensors_in(result)):
             if tensor.requires_grad:
                 tensor.register_hook(mark)
         return result
@@ -264,7 +246,7 @@ class IterationTimer:
 
         whole, periods = found
         rows, ratios = [], {}
-        for part in ("loss", "iteration"):
+        for part in ("iteration", "loss"):
             tag = f"speedup/{part}"
             scalars = _scalars(whole)
             ratios[part] = [_scalars(each)[tag] for each in periods]

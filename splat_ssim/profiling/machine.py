@@ -31,11 +31,12 @@ class Machine(NamedTuple):
         The value takes four blurs, and the gradient three more. MS-SSIM's further scales add a
         third, and on a GPU its gradient maps go through memory.
         """
-        multiply_adds, moved = 7 * OPERATIONS_PER_BLUR, 12
+        x_bytes, y_bytes = (torch.empty(0, dtype=dtype).element_size() for dtype in case.dtypes)
+        multiply_adds, moved = 7 * OPERATIONS_PER_BLUR, 2 * x_bytes + y_bytes
         if case.task == "value":
-            multiply_adds, moved = 4 * OPERATIONS_PER_BLUR, 8
+            multiply_adds, moved = 4 * OPERATIONS_PER_BLUR, x_bytes + y_bytes
         elif case.task == "ms-ssim" and self.is_gpu:
-            moved = 44
+            moved = 3 * x_bytes + 2 * y_bytes + 24
         each = max(multiply_adds / self.multiply_adds_per_second, moved / self.bytes_per_second)
         return 1e3 * each * case.elements * (4 / 3 if case.task == "ms-ssim" else 1)
 

@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Dict, List
 
 from ..support.tables import markdown_table
-from . import plot
+from . import plot, spread
 from .contenders import OURS, SAVED_MAPS, is_ours
 from .events import open_writer
 from .machine import Machine
 from .timing import Case, Result
 
 FORMAT_VERSION = 3  # docs/speed.md describes each format.
-# The distinct bytes that our GPU kernels move, by task. scripts/kernel_report.py counts them.
+# The distinct bytes that our GPU kernels move in float32, as scripts/kernel_report.py counts them.
 BYTES_FOR_AN_ELEMENT = {
     ("value", OURS): 8,
     ("step", OURS): 12,
@@ -50,11 +50,21 @@ def heading(machine: Machine) -> str:
     )
 
 
+def _spread_of_lead(results: list[Result]) -> list[float]:
+    """The fastest peer's lower quartile over our upper one, and its upper over our lower."""
+    by_name = {result.name: result for result in results}
+    ours, peer = by_name[OURS], by_name[lead(results)[0] or OURS]
+    assert ours.quartiles and peer.quartiles
+    ratios = [peer.quartiles[0] / ours.quartiles[1], peer.quartiles[1] / ours.quartiles[0]]
+    return ratios if min(ours.samples, peer.samples) > 1 else ratios[:1]
+
+
 def _verdict(results: list[Result], machine: Machine) -> str:
     peer, ratio = lead(results)
     if peer is None:
         return "no peer ran"
-    verdict = f"{ratio:.1f}x the speed of the fastest peer ({peer})"
+    quartiles = spread.of_speed_ups(_spread_of_lead(results))
+    verdict = f"{ratio:.1f}x the speed of the fastest peer ({peer}; quartiles {quartiles})"
     if not machine.is_gpu:
         return verdict
     host_peer, host_ratio = _lead_in(_host_times(results))
@@ -78,7 +88,9 @@ def _cells(case: Case, result: Result, ours: Result, machine: Machine) -> dict[s
         moved = BYTES_FOR_AN_ELEMENT.get((case.task, result.name), 0) * case.elements
         cells["host ms"] = f"{result.python_ms:.3f}"
         cells["host / ours"] = f"{result.python_ms / ours.python_ms:.2f}"
-        cells["GB/s"] = f"{moved / result.median / 1e6:.0f}" if moved else ""
+        cells["GB/s"] = (
+            f"{moved / result.median / 1e6:.0f}" if moved and case.dtype == "float32" else ""
+        )
     cells["peak MB"] = f"{result.peak_mb:.0f}"
     return cells
 
@@ -92,6 +104,9 @@ def table(case: Case, results: list[Result], machine: Machine) -> str:
         f"{_medians(results)[OURS] / floor:.2f}x the machine's floor of {floor:.3g} ms\n",
         markdown_table([_cells(case, result, ours, machine) for result in timed]),
     ]
+    doubt = spread.doubt(_spread_of_lead(results), ours.waiting_share)
+    if doubt:
+        lines.append(f"\n{doubt}")
     waiting = [result.name for result in timed if machine.is_gpu and result.kernels_ms is None]
     if waiting:
         lines.append(
@@ -141,6 +156,8 @@ def write_charts(folder: Path, timings: Cases, machine: Machine) -> list[str]:
     with contextlib.closing(writer):
         for case, results in timings.items():  # the step is the pixel count, so sizes form a curve
             group, pixels = f"{case.task}_{case.layout}", case.elements // 3
+            if case.dtype != "float32":
+                group += f"_{case.dtype.replace('/', '_')}"
             ratio = lead(results)[1]
             if ratio is not None:
                 writer.add_scalar(f"speedup/{group}", ratio, pixels)

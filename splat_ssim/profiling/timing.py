@@ -13,15 +13,19 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._images import white_at_one
 from ..backends.request import KernelError
 from ..support.gpus import without_tf32
+from . import spread
 from .contenders import COMPILING, Contender, Score, contenders, is_ours
 from .meters import Timing, peak_megabytes, time_call
 
 # "planar" is CHW. "mixed" is a CHW render with a channels-last target, as in Inria's trainer.
 LAYOUTS = ("planar", "channels-last", "mixed")
 PROBE_ROWS = 256  # At the full width, these are enough to meet the slow path of CHW convolutions.
-SMALLEST = 176  # the side that MS-SSIM's five scales need
+# The render's dtype, and after a slash the target's if that is another.
+DTYPES = ("float32", "float16", "bfloat16", "float32/uint8", "float16/uint8", "bfloat16/uint8")
+LOSS_SCALE = 2.0**16  # Without one, a float16 gradient of a mean would underflow.
 VALUE_TOLERANCE, GRADIENT_TOLERANCE = 1e-5, 2e-4  # for ours, as docs/api.md promises
 Answer = Tuple[Tensor, Optional[Tensor]]  # the value, and the gradient if one is wanted
 
@@ -32,10 +36,18 @@ class Case(NamedTuple):
     width: int
     height: int
     layout: str  # one of LAYOUTS
+    dtype: str = "float32"  # one of DTYPES
 
     @property
     def title(self) -> str:
-        return f"{self.task} {self.batch}x{self.width}x{self.height} {self.layout}"
+        title = f"{self.task} {self.batch}x{self.width}x{self.height} {self.layout}"
+        return title if self.dtype == "float32" else f"{title} {self.dtype}"
+
+    @property
+    def dtypes(self) -> tuple[torch.dtype, torch.dtype]:
+        """Of the render and of the target."""
+        names = self.dtype.split("/")
+        return getattr(torch, names[0]), getattr(torch, names[-1])
 
     @property
     def elements(self) -> int:
@@ -57,6 +69,12 @@ class Result:
     note: str = ""
     kernels_ms: float | None = None  # the median again, unless the GPU had to wait for the host
     python_ms: float | None = None
+    waiting_share: float = 0.0  # how much of the run our threads waited for a core
+
+
+def smallest_side(task: str) -> int:
+    """That of the window, which MS-SSIM halves four times."""
+    return 11 * 2**4 if task == "ms-ssim" else 11
 
 
 def images(case: Case, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -67,6 +85,8 @@ def images(case: Case, device: torch.device) -> tuple[Tensor, Tensor]:
     y = F.interpolate(coarse, size, mode="bilinear")
     x = y + 0.05 * torch.randn(y.shape, generator=generator, device=device)
     x[:, :, : case.height // 8] = y[:, :, : case.height // 8] = 0
+    x_dtype, y_dtype = case.dtypes
+    x, y = x.to(x_dtype), (255 * y if y_dtype == torch.uint8 else y).to(y_dtype)
     if case.layout == "channels-last":
         x = x.contiguous(memory_format=torch.channels_last)
     if case.layout != "planar":
@@ -77,7 +97,7 @@ def images(case: Case, device: torch.device) -> tuple[Tensor, Tensor]:
 def call(score: Score, x: Tensor, y: Tensor) -> Answer:
     value = score(x, y)
     if x.requires_grad:
-        value.backward()
+        (LOSS_SCALE * value if x.dtype == torch.float16 else value).backward()
     gradient, x.grad = x.grad, None
     return value.detach(), gradient
 
@@ -88,8 +108,9 @@ def milliseconds(score: Score, x: Tensor, y: Tensor) -> float:
 
 def _seconds_for_a_call(score: Score, case: Case, device: torch.device) -> float:
     """An estimate from a strip of the images, after a scrap of them to warm up on."""
-    call(score, *images(case._replace(batch=1, width=SMALLEST, height=SMALLEST), device))
-    probe = case._replace(batch=1, height=PROBE_ROWS)
+    side = smallest_side(case.task)
+    call(score, *images(case._replace(batch=1, width=side, height=side), device))
+    probe = case._replace(batch=1, height=min(case.height, PROBE_ROWS))
     return milliseconds(score, *images(probe, device)) / 1e3 * case.elements / probe.elements
 
 
@@ -98,7 +119,7 @@ def _in_float64(score: Score, x: Tensor, y: Tensor) -> Answer:
     values, gradients = [], []
     for x_plane, y_plane in zip(x.detach().flatten(0, 1), y.flatten(0, 1)):
         leaf = x_plane.double().requires_grad_(x.requires_grad)
-        value, gradient = call(score, leaf, y_plane.double())
+        value, gradient = call(score, leaf, white_at_one(y_plane).double())
         values.append(value)
         if gradient is not None:
             gradients.append(gradient)
@@ -115,8 +136,10 @@ def _admit_ours(contender: Contender, case: Case, x: Tensor, y: Tensor, exact: A
     value_error, gradient_error = float(abs(value - wanted)), 0.0
     if wanted_gradient is not None:
         assert gradient is not None
+        gradient = gradient.double() / (LOSS_SCALE if x.dtype == torch.float16 else 1)
         gradient_error = float((gradient - wanted_gradient).norm() / wanted_gradient.norm())
-    if not (value_error <= VALUE_TOLERANCE and gradient_error <= GRADIENT_TOLERANCE):
+    gradient_tolerance = GRADIENT_TOLERANCE + torch.finfo(x.dtype).eps
+    if not (value_error <= VALUE_TOLERANCE and gradient_error <= gradient_tolerance):
         raise KernelError(
             f"in {case.title}, {contender.name!r} differs from float64: the value by "
             f"{value_error:.2g}, and the gradient by {gradient_error:.2g}. Please report this, "
@@ -158,14 +181,14 @@ def _disagreement(theirs: Answer, ours: Answer) -> str:
         return ""
     if gradient is None:
         return "disagrees: it gives no gradient"
-    off = float((gradient - wanted_gradient).norm() / wanted_gradient.norm())
+    off = float((gradient - wanted_gradient).float().norm() / wanted_gradient.float().norm())
     return "" if off < 1e-2 else f"disagrees: its gradient is off by {off:.1%}"
 
 
 def _record(result: Result, timings: list[Timing]) -> None:
-    totals = sorted(timing.total for timing in timings)
+    totals = [timing.total for timing in timings]
     result.median, result.samples = statistics.median(totals), len(totals)
-    result.quartiles = totals[len(totals) // 4], totals[-1 - len(totals) // 4]
+    result.quartiles = spread.quartiles(totals)
     host_times = [timing.host for timing in timings if timing.host is not None]
     if host_times:
         result.python_ms = statistics.median(host_times)
@@ -214,6 +237,7 @@ def time_cases(
     exact_answers.clear()
 
     timings: dict[tuple[str, str], list[Timing]] = {key: [] for key in work}
+    load = spread.Load()
     for turn in range(rounds):
         allowed_so_far = 1e3 * seconds * turn / rounds
         for key in reversed(list(work)) if turn % 2 else work:
@@ -221,5 +245,6 @@ def time_cases(
                 timings[key].append(time_call(work[key], device))
     for key, samples in timings.items():
         _record(results[key], samples)
+        results[key].waiting_share = load.waiting_share()
     missing = [Result(name, note=why) for name, why in absent.items()]
     return {case: _for_layout(results, case.layout) + missing for case in cases}

@@ -37,7 +37,7 @@ class BaselineTimer:
             return
         try:
             self._time_against(self._baseline)
-        except (MemoryError, RuntimeError) as error:
+        except (MemoryError, RuntimeError, ValueError) as error:
             self._baseline = None
             cause = str(error).strip().partition("\n")[0][:200] or "out of memory"
             log.warning(
@@ -67,7 +67,7 @@ class BaselineTimer:
             trainer.step,
             lambda: trainer.gaussians.render(view, background, degree)[0],
             losses,
-            trainer.gaussians.optimizers.values(),
+            trainer.gaussians.optimizers,
         )
 
     def _check_memory(self, pixels: int) -> None:

@@ -1,10 +1,9 @@
 """The trainer's flags."""
 
+import importlib.util
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
-
-import tyro
+from typing import Literal
 
 from .._options import Kernel
 from .._resources import resource
@@ -21,11 +20,6 @@ FIXED_ON_RESUME = (
     "test_every",
 )
 PATHS = ("data", "model", "images")
-# `--compare None` is another spelling of `--compare none`, which the help need not show.
-Comparison = Annotated[
-    Literal["auto", "conv", "separable", "none"] | None,
-    tyro.conf.arg(metavar="{auto,conv,separable,none}"),
-]
 
 
 @dataclass(frozen=True)
@@ -46,7 +40,7 @@ class Config:
     """The loss to train with. fused is our kernel, and conv is five dense 11x11 convolutions."""
     kernel: Kernel = "auto"
     """The GPU kernels that --ssim fused uses. A photo with a mask always uses saved-maps."""
-    compare: Comparison = "auto"
+    compare: Literal["auto", "conv", "separable", "fused-ssim", "none"] = "auto"
     """Also time this loss, and log the speed-up. auto is conv for --ssim fused, and else none."""
     compare_every: int | None = None
     """The steps between two timings. The default is 50, but auto times a long run 100 times."""
@@ -106,6 +100,8 @@ class Config:
             raise UserError(f"--seed must be between 0 and 2^63, got {self.seed}")
         if self.compare == self.ssim:
             raise UserError(f"--compare and --ssim both name {self.ssim}; pass another loss")
+        if self.compare == "fused-ssim" and importlib.util.find_spec("fused_ssim") is None:
+            raise UserError("--compare fused-ssim: the package fused_ssim is not installed")
         if self.kernel != "auto" and self.ssim != "fused":
             raise UserError(f"--kernel {self.kernel} is for --ssim fused, not --ssim {self.ssim}")
         if self.resume and self.overwrite:

@@ -12,7 +12,7 @@ class TrainingLoss:
     def __init__(self, name: str, lambda_dssim: float, kernel: Kernel = "auto") -> None:
         self._kernel = kernel
         self._name, self._lambda = name, lambda_dssim
-        self.ran = name  # what really computes it: fused, torch (the fall-back), conv or separable
+        self.ran = name  # This becomes "torch" if our loss falls back to that.
 
     def __call__(
         self, image: Tensor, target: Tensor, mask: Tensor | None
@@ -23,7 +23,10 @@ class TrainingLoss:
             if x.is_cuda:  # as Inria's trainer has them; the CPU's convolutions prefer ours
                 x, y = x.contiguous(), y.contiguous()
             mask = None if mask is None else mask[:, None]
-            return baseline_terms(x, y, self._lambda, mask, dense=self._name == "conv")
+            loss, l1, ssim = baseline_terms(
+                self._name, x, y, self._lambda, mask=mask, channel_axis=1
+            )
+            return loss, l1.detach(), ssim.detach()
         kernel: Kernel = self._kernel if mask is None else "saved-maps"  # One pass takes no mask.
         terms = photometric_terms(
             image, target, self._lambda, channel_axis=-1, mask=mask, kernel=kernel

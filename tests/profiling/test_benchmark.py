@@ -156,7 +156,6 @@ def test_a_kernel_that_is_wrong_only_at_the_larger_size_ends_the_run(
 
     monkeypatch.setattr(plan, method, wrong_if_tall)
     monkeypatch.setattr(benchmark, "measure_machine", lambda _: Machine("host", 1e9, 1e9, False))
-    monkeypatch.setattr(benchmark, "SMALLEST", 11)
     options = "--device cpu --tasks step --sizes 20x20 20x50 --layouts planar --rounds 1"
     with shared_host_gpu().active():
         assert main(["benchmark", *options.split(), "--contenders", "--out", str(tmp_path)]) == 1
@@ -202,9 +201,10 @@ def test_the_plot_has_one_bar_for_each_contender():
     times = {
         planar: {ours: 1, masked: 3, "peer": 9, "peer, channels-last": 7, "absent": None},
         last: {ours: 2, masked: 2.5, "peer": 7},
+        last._replace(task="value"): {ours: 0.5},
     }
     timings = {case: [timing.Result(*each) for each in times[case].items()] for case in times}
-    assert list(plot.best_medians(timings).values()) == [{ours: 1, masked: 2.5, "peer": 7}]
+    assert plot.best_medians(timings, planar) == {ours: 1, "peer": 7}
 
 
 def test_where_we_have_no_kernel_the_torch_backend_is_timed():
@@ -236,7 +236,26 @@ def test_the_flush_writes_nothing_that_the_timed_work_would_have_to_write_back(m
     assert work.names == ["aten::max"]
 
 
-def test_the_plots_ratios_say_that_they_are_costs():
-    assert plot.bar_label(contenders.OURS, 20.0, 20.0) == "20 ms"
-    assert plot.bar_label(f"{contenders.OURS}, masked", 25.0, 20.0) == "25 ms, 1.25× as long"
-    assert plot.bar_label("peer", 1234.0, 20.0) == "1,234 ms, 62× as long"
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16/uint8"])
+def test_small_views_and_other_dtypes_are_checked_and_timed(dtype):
+    case = timing.Case("step", 2, 40, 11, "mixed", dtype)
+    results = timing.time_cases([case], ["separable"], CPU, 2, 1, 99)[case]
+    assert {result.name for result in results if result.median} >= {"splat_ssim", "separable"}
+    assert [image.dtype for image in timing.images(case, CPU)] == list(case.dtypes)
+
+
+def test_only_ms_ssim_needs_176_pixels_a_side(capsys):
+    assert main(["benchmark", "--sizes", "128x128", "--tasks", "value", "ms-ssim"]) == 1
+    assert "sides of 176 or more" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "peers_quartiles, waiting_share, wanted",
+    [((19, 21), 0, "quartiles 17.27-23.33"), ((12, 40), 0, "scatters"), ((19, 21), 0.5, "busy")],
+)
+def test_the_lead_has_a_spread_and_is_doubted_if_need_be(peers_quartiles, waiting_share, wanted):
+    ours = timing.Result("splat_ssim", 1.0, (0.9, 1.1), 9, 1.0, waiting_share=waiting_share)
+    peer = timing.Result("peer", 20.0, peers_quartiles, 9, 1.0)
+    case, machine = timing.Case("step", 1, 20, 20, "planar"), Machine("", 1e9, 1e9, False)
+    table = outputs.table(case, [ours, peer], machine)
+    assert wanted in table and ("Do not trust" in table) == (wanted in ("scatters", "busy"))

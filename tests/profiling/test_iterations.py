@@ -6,48 +6,11 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
-from splat_ssim.profiling import meters, spread
+from splat_ssim.profiling import spread
 from splat_ssim.profiling.iterations import IterationTimer
+from tests.profiling.clock import Writer
 
 REST, OURS, BASELINE = 10, 1, 30  # milliseconds for an iteration's rest, and for a call of a loss
-
-
-class Clock:
-    def __init__(self):
-        self.milliseconds = 0.0
-
-    def perf_counter(self):
-        return self.milliseconds / 1e3
-
-    def loss(self, milliseconds, factor=1):
-        """A loss that spends half of its time in each direction."""
-
-        def spend(*_):
-            self.milliseconds += milliseconds / 2
-
-        def loss(x, y):
-            spend()
-            squares = (x - y) ** 2
-            if squares.requires_grad:
-                squares.register_hook(spend)
-            return factor * squares.mean()
-
-        return loss
-
-
-class Writer(list):
-    def add_scalar(self, *entry):
-        self.append(entry)
-
-    def flush(self):
-        pass
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    monkeypatch.setattr(meters, "time", Clock())
-    monkeypatch.setattr(spread.Load, "waiting_share", lambda _: 0)
-    return meters.time
 
 
 def train(clock, steps, calls=lambda step: 1, work=lambda step: 0, baseline=None):
@@ -90,7 +53,7 @@ def test_each_period_is_logged_and_the_table_names_the_baseline(clock):
     timer, writer, _ = train(clock, 230)
     logged = [(value, step) for tag, value, step in writer if tag == "speedup/iteration"]
     assert logged == [(pytest.approx(40 / 11), step) for step in (25, 126, 227)]
-    heading, _, loss, iteration = timer.table().splitlines()
+    heading, _, iteration, loss = timer.table().splitlines()
     assert (
         "slow" in heading and "30.00x" in loss and "3.64x" in iteration and "3.64-3.64" in iteration
     )

@@ -264,7 +264,7 @@ def test_a_closed_terminal_saves_the_run(scene, tmp_path):
     command = [sys.executable, ROOT / "scripts/train.py", *arguments]
     process = subprocess.Popen(command, stdout=its_other_end, stderr=its_other_end)
     os.close(its_other_end)
-    while not list(tmp_path.glob("out/events*")):
+    while not any(b"train/loss" in path.read_bytes() for path in tmp_path.glob("out/events*")):
         assert process.poll() is None
         time.sleep(0.05)
     os.close(terminal)

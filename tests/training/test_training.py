@@ -16,6 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from devtools.host import HostGpu
 from splat_ssim.cli import main
+from splat_ssim.compat import fused_ssim as compat_fused_ssim
 from splat_ssim.support import memory
 from splat_ssim.support.errors import UserError
 from splat_ssim.training import baseline_timer, losses, schedule
@@ -97,7 +98,6 @@ def timed_steps(folder):
         ("--compare-every 4", [10, 14, 18]),
         ("--compare conv", [10, 12, 14, 16, 18]),
         ("--compare none", []),
-        ("--compare None", []),
         ("--ssim conv", []),
     ],
 )
@@ -106,6 +106,16 @@ def test_which_steps_are_timed(scene, tmp_path, monkeypatch, more, wanted):
     monkeypatch.setattr(baseline_timer, "MOST_UNASKED_SAMPLES", 3)
     assert train(scene, tmp_path / "out", "--steps", 20, *more.split()) == 0
     assert timed_steps(tmp_path / "out") == wanted
+
+
+def test_fused_ssim_is_a_baseline_where_it_is_installed(scene, tmp_path, monkeypatch, capsys):
+    arguments = "--steps", 12, "--compare", "fused-ssim"
+    assert train(scene, tmp_path / "a", *arguments) == 1
+    assert "fused_ssim is not installed" in capsys.readouterr().err
+
+    monkeypatch.setitem(sys.modules, "fused_ssim", compat_fused_ssim)
+    assert train(scene, tmp_path / "a", *arguments) == 0
+    assert timed_steps(tmp_path / "a") == [7] and "| fused-ssim |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("shortage", ["on a GPU", "in RAM"])
@@ -120,7 +130,7 @@ def test_a_comparison_without_memory_stops_and_training_goes_on(
         real_terms, calls = losses.baseline_terms, itertools.count()
 
         def baseline_terms(*args, **kwargs):
-            if next(calls) == 4:  # This is within the second timing.
+            if next(calls) == 5:  # This is within the second timing.
                 raise torch.cuda.OutOfMemoryError("CUDA out of memory. Tried to allocate 2 GiB")
             return real_terms(*args, **kwargs)
 
