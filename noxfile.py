@@ -33,7 +33,7 @@ ENVIRONMENTS = [
     ("3.13", "2.7.1"),
     ("3.11", "newest"),
 ]
-WITH_MORE_PEERS = ("1.12.1", "2.5.1")  # the two that .ci/run takes
+WITH_MORE_PEERS = ("1.12.1", "newest")  # the two that .ci/run takes
 FROM_SOURCE = ("1.13.1", "2.1.2", "2.4.1")  # the others install the one wheel of a release
 TESTS = ["backends", "swap", "profiling", "commands/test_run.py", "commands/test_doctor.py"]
 TESTS += ["test_functional.py", "test_multiscale.py", "test_public_surface.py", "compat"]

@@ -9,6 +9,9 @@
 #include "gradient.h"
 #include "saved_maps.h"
 
+// Whether a thread has the registers to load the next step's maps while it finishes this step.
+constexpr bool LOADS_EARLY = !(MASKED && IS_MAP);
+
 struct BackwardShared {
   float shifts[CHANNELS];
   SourceRows source_rows;
@@ -152,7 +155,7 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_backward(const KernelParams p
 
     // 3. Start loading the images' pixels whose gradient is now due, and the next step's maps.
     const Rows<RawPixel> raw_pixels = load_rows(inputs, shared.source_rows.outputs_of(step));
-    next_rows = load_rows(saved, shared.source_rows.inputs_of(step + 1));
+    if (LOADS_EARLY) next_rows = load_rows(saved, shared.source_rows.inputs_of(step + 1));
     __syncthreads();
 
     // 4. Combine the blurred maps with the images, and store the gradient. Each thread owns its
@@ -166,6 +169,7 @@ extern "C" __global__ void TILE_LAUNCH_BOUNDS ssim_backward(const KernelParams p
     }
     const RowSet own_rows = rows_inside(shared.tile, column, gradient_row);
     write_gradient(params, blurred, pixels, shift, gradient_row, own_rows, gradient);
+    if (!LOADS_EARLY) next_rows = load_rows(saved, shared.source_rows.inputs_of(step + 1));
   }
 
   // 5. In the rare tile that cancellation has reached, compute that part again in float64. Nine

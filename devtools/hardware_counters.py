@@ -13,10 +13,11 @@ import sys
 import torch
 
 from splat_ssim import photometric_loss
+from splat_ssim.flags import LAYOUTS
 from splat_ssim.profiling import timing
 from splat_ssim.support.tables import markdown_table
 
-CASES = [timing.Case("step", 1, 1920, 1080, layout) for layout in timing.LAYOUTS]
+CASES = [timing.Case("step", 1, 1920, 1080, layout) for layout in LAYOUTS]
 KERNELS = ("ssim_one_pass", "ssim_forward", "ssim_backward")  # in the order of their launches
 STALL = "smsp__average_warps_issue_stalled_(.*)_per_issue_active.ratio"
 METRICS = f"dram__bytes_read.sum,dram__bytes_write.sum,gpu__time_duration.sum,regex:{STALL}"

@@ -110,7 +110,8 @@ def _host(flavour: str = "plain", edit: Any = None) -> Iterator[HostGpu]:
     unchecked = mock.patch(
         "splat_ssim.backends.cuda.kernels.check_kernels"
     )  # The tests check them.
-    with HostGpu(flavour, edit=edit).active("forward") as gpu, unchecked:
+    unwarned = mock.patch("splat_ssim.backends.devices.warn_if_far_outside")  # That is no step's.
+    with HostGpu(flavour, edit=edit).active("forward") as gpu, unchecked, unwarned:
         yield gpu
 
 

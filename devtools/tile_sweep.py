@@ -24,6 +24,7 @@ from splat_ssim.backends.cuda.kernels import CudaKernels, plan_on
 from splat_ssim.backends.params import Variant
 from splat_ssim.backends.plan import Plan
 from splat_ssim.backends.request import GradOutputs, Images, KernelError, Request
+from splat_ssim.flags import LAYOUTS
 from splat_ssim.profiling import timing
 from splat_ssim.profiling.meters import time_call
 from splat_ssim.support.tables import markdown_table
@@ -114,7 +115,7 @@ def main(arguments: list[str]) -> None:
         for size in flags.sizes:
             width, height = map(int, size.split("x"))
             rows = []
-            for layout in timing.LAYOUTS:
+            for layout in LAYOUTS:
                 case = timing.Case("step", 1, width, height, layout)
                 times = sweep(case, flags.device)
                 writer.writerows([size, layout, *each, f"{times[each]:.2f}"] for each in times)

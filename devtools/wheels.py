@@ -19,7 +19,7 @@ TORCH = "torch==2.13.0"
 # Few environments have these. They are pure Python and 7 MB in all, so they are always downloaded.
 RARE_PACKAGES = (
     "gsplat",
-    "tyro",
+    "psutil",
     "docstring-parser",
     "typeguard",
     "plyfile",

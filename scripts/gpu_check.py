@@ -40,7 +40,7 @@ TRAINER_NEEDS = (
     "tensorboard",
     "tifffile",
     "tqdm",
-    "tyro>=0.9",
+    "psutil",
 )
 PEERS_NEED = ("setuptools", "wheel", "ninja")
 

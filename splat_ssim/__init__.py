@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 from ._install import install
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MSSSIM",

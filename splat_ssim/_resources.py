@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+NOT_IN_BUNDLE = "this bundle lacks our files; give PyInstaller `--collect-all splat_ssim`"
+
 
 def resource(name: str) -> Path:
     package = Path(__file__).resolve().parent

@@ -6,7 +6,7 @@ import importlib
 import io
 import sys
 
-from . import __version__
+from . import __version__, flags
 from .support.errors import UserError
 from .support.shell import printable
 
@@ -18,7 +18,6 @@ COMMANDS = {
     "run": (".commands.run", "run your own trainer with our kernel, without editing it"),
     "doctor": (".commands.doctor", "show your versions, and check the kernels on each device"),
 }
-OTHER_NAMES = {"compare": "score"}
 EXTRA = {
     "PIL",
     "cv2",
@@ -26,11 +25,11 @@ EXTRA = {
     "imageio",
     "numpy",
     "plyfile",
+    "psutil",
     "scipy",
     "tensorboard",
     "tifffile",
     "tqdm",
-    "tyro",
 }
 
 
@@ -51,10 +50,10 @@ def main(arguments: list[str] | None = None) -> int:
     if name in ("-h", "--help", "--version"):
         print(__version__ if name == "--version" else _usage())
         return 0
-    name = OTHER_NAMES.get(name, name)
     if name not in COMMANDS:
         print(f"error: no command {name!r}\n\n{_usage()}", file=sys.stderr)
         return 2
+    parsed = getattr(flags, name)(rest)
     if name in ("train", "export", "score") and sys.version_info < (3, 10):
         print(
             f"error: `splat-ssim {name}` needs Python 3.10 or later, and this is {sys.executable}, "
@@ -63,7 +62,7 @@ def main(arguments: list[str] | None = None) -> int:
         )
         return 1
     try:
-        return importlib.import_module(COMMANDS[name][0], __package__).main(rest)
+        return importlib.import_module(COMMANDS[name][0], __package__).main(parsed)
     except ModuleNotFoundError as error:
         if (error.name or "").partition(".")[0] not in EXTRA:
             raise

@@ -21,15 +21,11 @@ if TYPE_CHECKING:
 
 
 class LossTerms(NamedTuple):
-    """What `photometric_terms` returns. `value` and `loss` are two names for the first item."""
+    """What `photometric_terms` returns."""
 
-    value: Tensor
+    loss: Tensor
     l1: Tensor
     ssim: Tensor
-
-    @property
-    def loss(self) -> Tensor:
-        return self.value
 
 
 def terms_of(request: Request, x: Tensor, y: Tensor, options: Options) -> Terms:
@@ -73,7 +69,7 @@ def photometric_loss(
         torch.Size([1, 3, 32, 48])
     """
     if isinstance(lambda_dssim, Tensor) or is_in_dynamo():
-        return _weighed_by_torch(render, target, lambda_dssim, options).value
+        return _weighed_by_torch(render, target, lambda_dssim, options).loss
     request = request_for(render, target, options, _checked_lambda(lambda_dssim))
     return terms_of(request, render, target, options).value
 

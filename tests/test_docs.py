@@ -4,12 +4,14 @@ import re
 import textwrap
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import pytorch_msssim
 import torch
 
 from splat_ssim.profiling import conv_loss
+from tests.images import textbook_loss
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("c*/**/README.md")]
@@ -65,6 +67,58 @@ def test_the_edits_for_gsplat_and_splatfacto(images):
 
     names = {"pred_img": render[0], "gt_img": target[0], "self": SimpleNamespace(config=config)}
     assert run_snippet("docs/switching.md", "main_loss", **names)["main_loss"] == expected
+
+
+def assert_same_with_gradient(got, wanted, render):
+    assert got.item() == pytest.approx(wanted.item(), abs=1e-5)
+    ours, theirs = (torch.autograd.grad(loss, render)[0] for loss in (got, wanted))
+    assert (ours - theirs).norm() < 1e-3 * theirs.norm()
+
+
+def test_the_recipe_for_gsplats_masks(images):
+    colors, pixels = (image.permute(0, 2, 3, 1).contiguous() for image in images)
+    masks = torch.rand(1, 30, 40) > 0.3
+    m = masks[..., None].float()
+    names = {"colors": colors.requires_grad_(), "pixels": pixels, "m": m}
+    found = run_snippet("docs/switching.md", "m.mean()", **names)
+
+    l1 = (colors[masks] - pixels[masks]).abs().mean()
+    score = pytorch_msssim.ssim(*((each * m).movedim(-1, 1) for each in (colors, pixels)), 1.0)
+    assert_same_with_gradient(found["l1loss"] + found["ssimloss"], l1 + 1 - score, colors)
+
+
+def test_the_recipes_for_masks_weights_and_other_terms(images):
+    render, target = images[0].requires_grad_(), images[1]
+    mask, weights, alpha = torch.rand(3, 1, 1, 30, 40)
+    background = torch.rand(1, 3, 1, 1)
+    names = {"mask": mask, "weights": weights, "alpha": alpha, "background": background}
+    found = run_snippet(
+        "docs/switching.md", "multiplied =", torch=torch, render=render, target=target, **names
+    )
+
+    def textbook(x, y, lambda_dssim=0.2):
+        return textbook_loss(x.double(), y.double(), lambda_dssim, reduction="none")
+
+    wanted = {
+        "multiplied": textbook(render * mask, target * mask),
+        "weighted": weights * textbook(render, target),
+        "blended": textbook(
+            render + (1 - alpha) * background, mask * target + (1 - mask) * background
+        ),
+        "with_error_map": textbook(render, target),
+        "squared": 0.8 * (render - target) ** 2 + 0.2 * textbook(render, target, 1.0),
+    }
+    for name, loss_map in wanted.items():
+        assert_same_with_gradient(found[name], loss_map.mean(), render)
+
+
+def test_the_snippets_that_time_a_loop(images):
+    leaf, target = images[0].requires_grad_(), images[1]
+    names = {"render": lambda step: leaf.sigmoid(), "target": target, "writer": mock.Mock()}
+    found = run_snippet("docs/speed.md", "TimedLoss(", steps=26, **names)
+    assert found["timed_loss"].summary()["speedup/loss"] > 0
+    found = run_snippet("docs/speed.md", "LossComparison(", optimizers=[], **{**found, "step": 0})
+    assert found["comparison"].summary()["versus/value_difference"] < 1e-5
 
 
 def test_the_appearance_snippet_is_the_usual_loss_if_nothing_is_corrected(images):

@@ -157,7 +157,7 @@ def test_a_step_allocates_the_gradient_and_a_value_nothing():
 
 
 def test_the_loss_imports_nothing_but_torch():
-    blocked = "numpy", "cv2", "PIL", "scipy", "tyro", "gsplat"
+    blocked = "numpy", "cv2", "PIL", "scipy", "psutil", "gsplat"
     program = (
         f"import sys; sys.modules.update(dict.fromkeys({blocked})); import torch, splat_ssim as S;"
         "import splat_ssim.profiling, splat_ssim.compat.pytorch_msssim;"
@@ -253,7 +253,7 @@ def test_a_channel_axis_may_be_counted_from_the_front(shape):
 def test_the_terms_have_names(weight):
     x, y = torch.rand(2, 3, 12, 14)
     terms = S.photometric_terms(x, y, weight)
-    assert terms.loss is terms.value is terms[0] and len(terms) == 3
+    assert terms._fields == ("loss", "l1", "ssim")
     assert terms.l1.item() == pytest.approx((x - y).abs().mean().item())
     assert terms.loss.item() == pytest.approx(0.7 * terms.l1.item() + 0.3 * (1 - terms.ssim.item()))
 

@@ -180,7 +180,7 @@ def test_the_sweep_shows_where_our_choice_stands(monkeypatch, tmp_path, capsys):
         return Timing(plan.template.tile_height * (1 if plan.saves_gradient else 2))
 
     monkeypatch.setattr(tile_sweep, "time_call", lower_is_faster)
-    monkeypatch.setattr(tile_sweep.timing, "LAYOUTS", ["mixed"])
+    monkeypatch.setattr(tile_sweep, "LAYOUTS", ["mixed"])
     monkeypatch.setattr(
         grid, "tile_height", lambda variant, *_: grid.useful_heights(variant, 44)[-1]
     )

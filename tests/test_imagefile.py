@@ -118,10 +118,16 @@ def png_with_a_transparent_colour(samples, bits, colour):
     return b"\x89PNG\r\n\x1a\n" + b"".join(chunks)
 
 
-@pytest.mark.parametrize(
-    "bits, channels", [(1, 1), (2, 1), (4, 1), (8, 1), (16, 1), (8, 3), (16, 3)]
-)
-def test_a_png_keeps_its_transparent_colour_at_every_depth(tmp_path, bits, channels):
+@pytest.mark.parametrize("bits", [1, 2, 4, 16])
+def test_a_transparent_grey_that_the_decoders_would_lose_is_refused(tmp_path, bits):
+    samples = np.ones((9, 13, 1), int)
+    (tmp_path / "a.png").write_bytes(png_with_a_transparent_colour(samples, bits, [1]))
+    with pytest.raises(UserError, match="save it with an alpha channel"):
+        read_image(tmp_path / "a.png")
+
+
+@pytest.mark.parametrize("bits, channels", [(8, 1), (8, 3), (16, 3)])
+def test_a_png_keeps_its_transparent_colour(tmp_path, bits, channels):
     white = 2**bits - 1
     samples = np.random.default_rng(0).integers(0, white + 1, (9, 13, channels))
     samples[:3] = colour = [max(1, white - 1)] * channels

@@ -4,6 +4,7 @@ import importlib
 import inspect
 import pickle
 import re
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,7 +13,6 @@ import torch
 
 import splat_ssim as S
 from splat_ssim._options import NAMES
-from splat_ssim.cli import main
 from tests.images import noisy_pair
 
 WEIGHTS = "weights=(0.0448, 0.2856, 0.3001, 0.2363, 0.1333)"
@@ -84,10 +84,10 @@ FLAGS = {
     "benchmark": "device sizes full tasks layouts dtypes scaling rounds seconds "
     "slowest out contenders",
     "run": "compare logdir",
-    **dict.fromkeys(["score", "compare"], "padding background masks json map"),
+    "score": "padding background masks json map",
     "train": "data out ssim compare compare-every lambda-dssim steps downscale background "
-    "max-gaussians seed device resume no-resume overwrite no-overwrite checkpoint-every cache-gb "
-    "profile no-profile model images test-every kernel",
+    "max-gaussians seed device resume overwrite checkpoint-every cache-gb "
+    "profile model images test-every kernel",
 }
 
 
@@ -122,12 +122,12 @@ def test_the_package_exports_these_and_no_more():
 
 
 @pytest.mark.parametrize("command", FLAGS)
-def test_flags(command, capsys):
-    if command in ("score", "compare", "train"):
-        pytest.importorskip("gsplat")
-    with pytest.raises(SystemExit):
-        sys.exit(main([command, "--help"]))
-    assert set(FLAGS[command].split()) <= set(re.findall(r"--([\w-]+)", capsys.readouterr().out))
+def test_the_help_lists_the_flags_and_needs_no_torch(command):
+    program = [sys.executable, "-X", "importtime", "-m", "splat_ssim", command, "--help"]
+    done = subprocess.run(program, capture_output=True, text=True, check=True)
+    usage = done.stdout
+    assert "argparse" in done.stderr and "torch" not in done.stderr
+    assert set(FLAGS[command].split()) <= set(re.findall(r"--([\w-]+)", usage))
 
 
 def test_a_module_pickled_by_release_0_1_loads():

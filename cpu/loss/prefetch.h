@@ -1,7 +1,6 @@
 // Fetches the next sweep's pixels from memory into the L2 cache, while this sweep computes.
 //
 // A sweep follows at least 32 rows at once, which is too many for a processor's own prefetcher.
-// Without this, a step takes a fifth longer.
 #pragma once
 #include "tiling.h"
 

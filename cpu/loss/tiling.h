@@ -71,9 +71,7 @@ class Tiling {
   const int sweeps;
 
  private:
-  // What a strip carries from sweep to sweep must stay in the L2 cache, beside its pixels. Strips
-  // twice as wide took a tenth longer with 1 MB of L2. Narrower ones gained nothing, because each
-  // strip also reads one more block on either side.
+  // What a strip carries from sweep to sweep must stay in the L2 cache, beside its pixels.
   static constexpr int MAX_BLOCKS = 30;
   static constexpr int MAX_BUNDLE_BLOCKS = 15;
 

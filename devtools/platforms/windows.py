@@ -25,7 +25,7 @@ PACKAGES = """
     numpy<2 pip setuptools filelock fsspec jinja2 networkx sympy typing-extensions colorama
     pytest hypothesis scikit-image
     imagecodecs imageio jaxtyping matplotlib ninja opencv-python-headless packaging pillow plyfile
-    rich scipy tensorboard tifffile tqdm tyro
+    rich scipy tensorboard tifffile tqdm psutil
 """
 WITHOUT_THEIR_DEPENDENCIES = "torch==2.9.1 gsplat==1.5.3 pytorch-msssim==1.0.0"
 MICROSOFTS_OWN = "msvcp140,msvcp140_1,msvcp140_2,msvcp140_atomic_wait,vcruntime140,vcruntime140_1"

@@ -125,12 +125,7 @@ def _examine_other_devices() -> bool:
     return not why_unusable()
 
 
-def main(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser("splat-ssim doctor", description=__doc__)
-    parser.add_argument(
-        "--gpu", action="store_true", help="Check only the GPUs, and fail if there is none."
-    )
-    gpus_only = parser.parse_args(arguments).gpu
+def main(flags: argparse.Namespace) -> int:
     print(f"splat-ssim {__version__} in {Path(__file__).parent.parent}")
     print(f"Python {platform.python_version()} on {platform.platform()}")
     toolkit = (
@@ -138,7 +133,7 @@ def main(arguments: list[str]) -> int:
     )
     print(f"torch {torch.__version__}, {toolkit}")
     print(f"compile cache: {cache.folder()}")
-    healthy = gpu_count() > 0 if gpus_only else _examine(torch.device("cpu"), platform.machine())
+    healthy = gpu_count() > 0 if flags.gpu else _examine(torch.device("cpu"), platform.machine())
     for index in range(gpu_count()):
         healthy &= _examine(torch.device("cuda", index), torch.cuda.get_device_name(index))
     healthy &= _examine_other_devices()

@@ -1,21 +1,8 @@
-"""usage: splat-ssim run [--compare] [--logdir DIR] SCRIPT [ARGS...]
-       splat-ssim run [--compare] [--logdir DIR] -m MODULE [ARGS...]
-       splat-ssim run [--compare] [--logdir DIR] COMMAND [ARGS...]
-
-Runs your trainer with our kernel, without editing it. For example:
-
-  splat-ssim run --compare train.py -s scene
-
-SSIM's formula in your source, and the SSIMs of fused-ssim, fussim, pytorch-msssim, torchmetrics and
-kornia, run on our kernel wherever that gives the same. The trainer's worker processes get the
-kernel too. Your files stay as they are, and each decision is printed.
-
-  --compare      Run 1 iteration in 20 with the trainer's own SSIM, and log the speed-up. If we
-                 stand in for a missing fused_ssim, the baseline is 3DGS's dense convolutions.
-  --logdir DIR   The folder for TensorBoard's events. The default is a new one under results/."""
+"""`splat-ssim run`: starts the trainer so that each Python in it installs the swap."""
 
 from __future__ import annotations
 
+import argparse
 import os
 import shutil
 import signal
@@ -24,7 +11,6 @@ import sys
 import sysconfig
 import tempfile
 from pathlib import Path
-from typing import NamedTuple
 
 from ..support.errors import UserError
 from ..swap.reporting import CALLED, EVENTS_VARIABLE, report
@@ -32,35 +18,7 @@ from ..swap.summary import collect_events, why_nothing_was_swapped
 
 # How a file begins that runs by itself: a script, and a program for Linux, Windows or macOS.
 PROGRAM_SIGNATURES = (b"#!", b"\x7fELF", b"MZ", b"\xcf\xfa")
-PYTHONS_LONG_OPTIONS = ("--help", "--version", "--check-hash-based-pycs")
 SITE = Path(__file__).resolve().parent / "site"
-
-
-class _Flags(NamedTuple):
-    compare: bool
-    logdir: str  # This is empty for the default.
-    command: list[str]
-
-
-def _parse(arguments: list[str]) -> _Flags:
-    """Our flags come first. All from the first other word on is the trainer's."""
-    compare, logdir, rest = False, "", list(arguments)
-    while rest and rest[0].startswith("--") and not rest[0].startswith(PYTHONS_LONG_OPTIONS):
-        flag = rest.pop(0)
-        name, has_value, value = flag.partition("=")
-        if flag == "--":
-            break
-        if flag == "--compare":
-            compare = True
-        elif name == "--logdir":
-            logdir = value if has_value else rest.pop(0) if rest else ""
-            if not logdir:
-                raise UserError("expected a folder after `--logdir`")
-        else:
-            raise UserError(f"{flag} is not a flag of `run`\n\n{__doc__}")
-    if logdir and not compare:
-        raise UserError("--logdir is where --compare logs the speed-up; pass both")
-    return _Flags(compare, logdir and os.path.abspath(logdir), rest)
 
 
 def _is_for_python(word: str) -> bool:
@@ -100,13 +58,13 @@ def _with_launcher(command: list[str]) -> list[str]:
     return [*command[:position], str(SITE / "splat_ssim_launcher.py"), *command[position:]]
 
 
-def _environment(flags: _Flags, events_path: str) -> dict[str, str]:
+def _environment(flags: argparse.Namespace, events_path: str) -> dict[str, str]:
     """site/sitecustomize.py reads these variables, in each Python that the command starts."""
     paths = [str(SITE), os.environ.get("PYTHONPATH")]
     environment = {**os.environ, EVENTS_VARIABLE: f"{os.getpid()}:{events_path}"}
     environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     if flags.compare:
-        environment["SPLAT_SSIM_COMPARE"] = flags.logdir
+        environment["SPLAT_SSIM_COMPARE"] = os.path.abspath(flags.logdir) if flags.logdir else ""
     return environment
 
 
@@ -133,11 +91,7 @@ def _wait_for(command: list[str], environment: dict[str, str]) -> int:
     return exit_code if exit_code >= 0 else 128 - exit_code  # A shell reports a signal so.
 
 
-def main(arguments: list[str]) -> int:
-    flags = _parse(arguments)
-    if not flags.command or flags.command[0] in ("-h", "--help"):
-        print(__doc__)
-        return 0 if flags.command else 2
+def main(flags: argparse.Namespace) -> int:
     command = _with_launcher(_command(*flags.command))
     events_path = os.path.join(tempfile.gettempdir(), f"splat-ssim-{os.urandom(8).hex()}")
     environment = _environment(flags, events_path)

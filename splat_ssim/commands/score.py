@@ -1,11 +1,11 @@
-"""Computes SSIM, MS-SSIM and PSNR. Give it two image files, two folders whose images have the same
-names, or one trainer's output folder."""
+"""`splat-ssim score`: SSIM, MS-SSIM and PSNR of image files."""
 
 import argparse
 import json
 import math
 from pathlib import Path
 
+from ..flags import BORDERS
 from ..scoring.masks import masks_for
 from ..scoring.pairs import Selection, matched, say
 from ..scoring.renders import in_result
@@ -15,42 +15,8 @@ from ..support.imagefile import SUFFIXES
 from ..support.psnr import PERFECT_PSNR
 from ..support.shell import printable
 
-BORDERS = {
-    "same": "zeros outside the image, as in Inria's 3DGS",
-    "valid": "only windows wholly inside, as in Wang et al. and scikit-image",
-    "reflect": "mirrored, as in kornia, torchmetrics and gsplat's evaluation",
-}
 PSNR_TOLERANCE = 1.0  # in dB; saving a render as bytes costs it less than this
 TITLES = {"ssim": "SSIM", "ms_ssim": "MS-SSIM", "psnr": "PSNR, dB"}
-
-
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser("splat-ssim score", description=__doc__)
-    add = parser.add_argument
-    add("a", type=Path, metavar="A", help="An image, a folder, or a trainer's output folder.")
-    add("b", type=Path, metavar="B", nargs="?", help="The image or folder to compare A with.")
-    add("--padding", choices=BORDERS, help="SSIM's border rule. The default is same.")
-    add(
-        "--background",
-        choices=["black", "white"],
-        help="The colour behind transparent pixels. The default is black, or the colour that our "
-        "trainer used.",
-    )
-    add(
-        "--masks",
-        type=Path,
-        metavar="PATH",
-        help="Count only the pixels where a mask is bright. PATH is a folder of masks, or one mask "
-        "for all images. By default every pixel counts.",
-    )
-    add("--json", action="store_true", help="Print JSON in place of the table.")
-    add(
-        "--map",
-        type=Path,
-        metavar="PATH",
-        help="Write 1 - SSIM as a heat map, to this file or folder. By default none is written.",
-    )
-    return parser
 
 
 def _map_paths(place: Path, selection: Selection, masks: dict[str, Path]) -> dict[str, Path]:
@@ -126,8 +92,7 @@ def _check_against_the_trainers_psnr(selection: Selection, rows: dict[str, Score
         )
 
 
-def main(arguments: list[str]) -> int:
-    flags = _parser().parse_intermixed_args(arguments)
+def main(flags: argparse.Namespace) -> int:
     for path in (flags.a, flags.b, flags.masks):
         if path is not None and not path.exists():
             raise UserError(f"{path}: no such file or folder")

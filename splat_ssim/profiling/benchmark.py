@@ -1,4 +1,4 @@
-"""`splat-ssim benchmark`: the flags, and the cases that they choose."""
+"""`splat-ssim benchmark`: the cases that its flags choose."""
 
 from __future__ import annotations
 
@@ -7,102 +7,21 @@ import functools
 import itertools
 import re
 import statistics
-from pathlib import Path
 
 import torch
 
 from ..backends.request import KernelError
+from ..flags import CONTENDERS
 from ..functional import photometric_loss
 from ..support.errors import UserError
 from ..support.folders import fresh_folder
 from ..support.gpus import gpu_count, why_unusable
 from . import outputs
-from .contenders import CHOICES, TASKS, our_backend
+from .contenders import our_backend
 from .machine import measure_machine
-from .timing import DTYPES, LAYOUTS, Case, images, milliseconds, smallest_side, time_cases
+from .timing import Case, images, milliseconds, smallest_side, time_cases
 
 EVERY_SIZE = ("800x800", "1297x840", "1920x1080", "4x1920x1080", "3840x2160")
-
-
-def _flags(arguments: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        "splat-ssim benchmark",
-        description="Times the loss against other SSIM libraries, on RGB images.",
-    )
-    add = parser.add_argument
-    add("--device", default="auto", help="cpu, cuda or cuda:N. The default is a GPU, if any.")
-    add(
-        "--sizes",
-        default=[],
-        nargs="*",
-        help="The image sizes, as WxH or BxWxH. The default is 1920x1080 on a CPU, and the sizes "
-        "of --full on a GPU.",
-    )
-    add(
-        "--full",
-        action="store_true",
-        help="Time 800x800, 1297x840, 1080p, a batch of four 1080p images, and 4K.",
-    )
-    add(
-        "--tasks",
-        default=["step", "value"],
-        nargs="+",
-        choices=TASKS,
-        help="step is the loss with its gradient, and value is SSIM with no gradient. The default "
-        "is those two.",
-    )
-    add(
-        "--layouts",
-        default=LAYOUTS,
-        nargs="+",
-        choices=LAYOUTS,
-        help="The memory layouts for our loss. planar is CHW, and mixed is a CHW render with a "
-        "channels-last target. The other libraries are timed on all layouts.",
-    )
-    add(
-        "--dtypes",
-        default=["float32"],
-        nargs="+",
-        choices=DTYPES,
-        metavar="DTYPE",
-        help=f"The images' dtypes, of {', '.join(DTYPES)}. After a slash comes the target's. The "
-        "other libraries convert them to float32. The default is float32.",
-    )
-    add(
-        "--contenders",
-        default=list(CHOICES),
-        nargs="*",
-        choices=CHOICES,
-        metavar="NAME",
-        help=f"What to time beside our plain loss. The default is all of {', '.join(CHOICES)}. "
-        "torch.compile has to compile anew for each task, size and layout.",
-    )
-    add(
-        "--scaling",
-        action="store_true",
-        help="Also compare 8K with 1080p, and one CPU thread with all of them.",
-    )
-    add("--rounds", default=21, type=int, help="The most timings of one loss. The default is 21.")
-    add(
-        "--seconds",
-        default=0.6,
-        type=float,
-        help="Time each loss for about this long. The default is 0.6.",
-    )
-    add(
-        "--slowest",
-        default=3.0,
-        type=float,
-        help="Skip a library if one call takes more seconds than this, unless the library "
-        "compiles its code. The default is 3.",
-    )
-    add(
-        "--out",
-        type=Path,
-        help="The folder for the table, the JSON, the plot and TensorBoard's events. The default "
-        "is a new one under results/.",
-    )
-    return parser.parse_args(arguments)
 
 
 def _size(text: str, smallest: int) -> tuple[int, int, int]:
@@ -150,8 +69,7 @@ def _scaling(device: torch.device, rounds: int) -> dict[str, float]:
     return ratios
 
 
-def main(arguments: list[str]) -> int:
-    flags = _flags(arguments)
+def main(flags: argparse.Namespace) -> int:
     if flags.rounds < 1 or flags.seconds < 0:
         raise UserError("expected 1 or more --rounds, and --seconds of 0 or more")
     device = _device(flags.device)
@@ -162,7 +80,7 @@ def main(arguments: list[str]) -> int:
         raise UserError(f"{flags.out}: holds an earlier benchmark; pass another --out")
     folder = flags.out or fresh_folder("benchmark")
     folder.mkdir(parents=True, exist_ok=True)
-    chosen = [CHOICES[name] for name in flags.contenders]
+    chosen = [CONTENDERS[name] for name in flags.contenders]
     limits = flags.rounds, flags.seconds, flags.slowest
     results = {}
     try:

@@ -18,6 +18,7 @@ from ..backends.dispatch import NoKernel, choose
 from ..backends.request import Images, Request
 from ..baselines import baseline_ssim
 from ..compat.pytorch_msssim import ms_ssim as padded_ms_ssim
+from ..flags import CONTENDERS
 from ..functional import photometric_loss, ssim
 from ..multiscale import ms_ssim
 from ..window import gaussian
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 
 OURS = "splat_ssim"
 SAVED_MAPS = f"{OURS}, saved maps"
-TASKS = {"step": "loss and gradient", "value": "SSIM alone", "ms-ssim": "MS-SSIM and gradient"}
 OUR_FUNCTIONS: dict[str, Callable[..., Tensor]] = {
     "step": photometric_loss,
     "value": ssim,
@@ -35,21 +35,6 @@ OUR_FUNCTIONS: dict[str, Callable[..., Tensor]] = {
 }
 COMPILING = ("torch.compile", "frame-analytics")  # these compile anew for each shape
 Score = Callable[[Tensor, Tensor], Tensor]
-# What --contenders takes, with each one's name in the tables. Our plain loss always takes part.
-CHOICES = {
-    "masked": f"{OURS}, masked",
-    "clamped": f"{OURS}, clamped",
-    "conv": "dense conv",
-    "separable": "separable",
-    "torch.compile": "torch.compile",
-    "frame-analytics": "frame-analytics",
-    "pytorch-msssim": "pytorch-msssim",
-    "kornia": "kornia",
-    "torchmetrics": "torchmetrics",
-    "fused-ssim": "fused-ssim",
-    "fussim": "fussim",
-    "fastforks": "fastforks fused_l1_ssim",
-}
 
 
 class Contender(NamedTuple):
@@ -134,12 +119,12 @@ def _our_entries(task: str, x: Tensor, chosen: Collection[str]) -> list[Contende
     entries = [plain]
     if isinstance(devices.kernels_for(x.device), CudaKernels):
         entries.append(entry(SAVED_MAPS, kernel="saved-maps")._replace(expected=plain.expected))
-    if CHOICES["masked"] in chosen:
+    if CONTENDERS["masked"] in chosen:
         entries.append(
-            entry(CHOICES["masked"], mask=torch.rand(x.shape[2:], device=x.device) > 0.3)
+            entry(CONTENDERS["masked"], mask=torch.rand(x.shape[2:], device=x.device) > 0.3)
         )
-    if CHOICES["clamped"] in chosen:
-        entries.append(entry(CHOICES["clamped"], clamp=True))
+    if CONTENDERS["clamped"] in chosen:
+        entries.append(entry(CONTENDERS["clamped"], clamp=True))
     return entries
 
 

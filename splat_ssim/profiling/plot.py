@@ -6,9 +6,10 @@ import math
 from pathlib import Path
 from typing import Mapping, Sequence
 
-from .contenders import OURS, SAVED_MAPS, TASKS, is_ours
+from ..flags import LAYOUTS, TASKS
+from .contenders import OURS, SAVED_MAPS, is_ours
 from .machine import Machine
-from .timing import LAYOUTS, Case, Result
+from .timing import Case, Result
 
 OUR_COLOUR, PEER_COLOUR = "#d9541e", "#9aa5b1"
 

@@ -15,16 +15,13 @@ from torch import Tensor
 
 from .._images import white_at_one
 from ..backends.request import KernelError
+from ..flags import LAYOUTS
 from ..support.gpus import without_tf32
 from . import spread
 from .contenders import COMPILING, Contender, Score, contenders, is_ours
 from .meters import Timing, peak_megabytes, time_call
 
-# "planar" is CHW. "mixed" is a CHW render with a channels-last target, as in Inria's trainer.
-LAYOUTS = ("planar", "channels-last", "mixed")
 PROBE_ROWS = 256  # At the full width, these are enough to meet the slow path of CHW convolutions.
-# The render's dtype, and after a slash the target's if that is another.
-DTYPES = ("float32", "float16", "bfloat16", "float32/uint8", "float16/uint8", "bfloat16/uint8")
 LOSS_SCALE = 2.0**16  # Without one, a float16 gradient of a mean would underflow.
 VALUE_TOLERANCE, GRADIENT_TOLERANCE = 1e-5, 2e-4  # for ours, as docs/api.md promises
 Answer = Tuple[Tensor, Optional[Tensor]]  # the value, and the gradient if one is wanted
@@ -36,7 +33,7 @@ class Case(NamedTuple):
     width: int
     height: int
     layout: str  # one of LAYOUTS
-    dtype: str = "float32"  # one of DTYPES
+    dtype: str = "float32"  # one of flags.DTYPES
 
     @property
     def title(self) -> str:

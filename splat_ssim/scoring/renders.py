@@ -102,10 +102,14 @@ def in_result(path: Path) -> Selection:
         return own_runs.held_out_views(path)
     if selection := _of_strip_folder(path / "renders") or _of_strip_folder(path):
         return selection
-    if _folders_with_renders(_under(path, TRAINING_PLACES)):
+    # Inria's render.py makes the held-out views' folders even if there is no such view.
+    places = [path, *_under(path, HELD_OUT_PLACES + TRAINING_PLACES)]
+    if folders := next(filter(None, map(as_folders, places)), None):
+        above = folders.renders.resolve().parents
+        model = next((each.parent for each in above if each.name in ("test", "train")), path)
         raise UserError(
-            f"{path}: has renders of its training views only. Inria's trainer holds views out only "
-            f"with --eval. To score the training views, name {path / 'train'}"
+            f"{path}: has no renders of held-out views. Inria's trainer holds views out only with "
+            f"--eval. To score the training views, name {model / 'train'}"
         )
     raise UserError(
         f"{path}: found no renders of Inria's render.py, Mip-Splatting, gsplat, ns-eval, ns-render "

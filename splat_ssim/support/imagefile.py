@@ -2,9 +2,7 @@
 
 import contextlib
 import importlib.util
-import io
 import re
-import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +11,6 @@ from typing import Any, NamedTuple
 import cv2
 import imageio.v3
 import numpy as np
-import tifffile
 from PIL import Image
 
 from .errors import UserError, check_not_lfs_pointer
@@ -68,7 +65,9 @@ def _header(path: Path) -> Header:
     if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
         with iio.imopen(path, "r", plugin="tifffile") as tiff:
             tags = tiff.metadata(index=0)
-        plugin = "tifffile" if np.max(tags.get("BitsPerSample", 1)) > 8 else "pillow"
+        # Pillow knows more kinds of colour, but it would turn the pixels by their orientation.
+        is_deep = np.max(tags.get("BitsPerSample", 1)) > 8
+        plugin = "tifffile" if is_deep or _is_turned(path) else "pillow"
         return Header(tags["ImageWidth"], tags["ImageLength"], plugin, tags)
     netpbm = re.match(rb"P[2356]\s+(\d+)\s+(\d+)\s+(\d+)\s", re.sub(rb"#[^\r\n]*", b"", start))
     if netpbm and int(netpbm[3]) > 255:
@@ -80,27 +79,19 @@ def _header(path: Path) -> Header:
         unsized = Header(0, 0, "pyav" if is_exr else "opencv", {})  # these have no cheaper way
         height, width = _decoded(path, unsized).shape[:2]
         return unsized._replace(width=width, height=height)
-    with iio.imopen(path, "r", plugin="pillow") as image:
-        height, width = image.properties(index=0).shape[:2]
+    with Image.open(path) as image:
+        (width, height), has_clear_colour = image.size, "transparency" in image.info
     if not start.startswith(b"\x89PNG"):
         return Header(width, height, "pillow", {})
     bits, is_grey = start[24], start[25] == 0
-    level = _transparent_grey(path) if is_grey else None
-    tags = {} if level is None else {"transparent": level / (2**bits - 1)}
-    return Header(width, height, "opencv" if bits == 16 else "pillow", tags)
+    if is_grey and has_clear_colour and bits != 8:  # The decoders would ignore it.
+        raise ValueError(f"{bits}-bit grey with a transparent level; save it with an alpha channel")
+    return Header(width, height, "opencv" if bits == 16 else "pillow", {})
 
 
-def _transparent_grey(path: Path) -> int | None:
-    """The level that a grey PNG calls transparent. The decoders honour it at some depths only."""
-    with path.open("rb") as file:
-        file.seek(8)
-        while True:
-            length, kind = struct.unpack(">I4s", file.read(8))
-            if kind == b"tRNS":
-                return int.from_bytes(file.read(2), "big")
-            if kind == b"IDAT":
-                return None
-            file.seek(length + 4, io.SEEK_CUR)  # past the chunk and its checksum
+def _is_turned(tiff: Path) -> bool:
+    with Image.open(tiff) as image:
+        return image.getexif().get(ORIENTATION, 1) != 1
 
 
 def read_header(path: Path) -> Header:
@@ -128,7 +119,9 @@ def _tiff(path: Path, tags: dict[str, Any]) -> np.ndarray:
         pixels = np.moveaxis(pixels, 0, -1)
     meaning, bits = tags["PhotometricInterpretation"], int(np.max(tags["BitsPerSample"]))
     if meaning not in (WHITE_IS_ZERO, BLACK_IS_ZERO, RGB) or pixels.dtype.kind not in "uf":
-        raise ValueError("a deep TIFF must be grey or RGB, and unsigned or floating-point")
+        raise ValueError(
+            "a deep or turned TIFF must be grey or RGB, and unsigned or floating-point"
+        )
     colours, extras = 3 if meaning == RGB else 1, tags.get("ExtraSamples", ())
     pixels = np.atleast_3d(pixels).astype(np.float32) / (
         2**bits - 1 if pixels.dtype.kind == "u" else 1
@@ -165,23 +158,11 @@ def _decoded(path: Path, header: Header) -> np.ndarray:
     if header.plugin == "opencv":  # from bytes: on Windows it cannot open every name
         pixels = iio.imread(path.read_bytes(), plugin="opencv", index=0, flags=cv2.IMREAD_UNCHANGED)
         return pixels / np.float32(header.tags["white"]) if "white" in header.tags else pixels
-    return _by_pillow(path, header)
+    return _by_pillow(path)
 
 
-def _unturned_tiff(path: Path) -> io.BytesIO:
-    """A copy whose orientation tag says "as stored". Pillow would turn the pixels by it."""
-    copy = io.BytesIO(path.read_bytes())
-    with tifffile.TiffFile(copy) as tiff:
-        tiff.pages.first.tags[ORIENTATION].overwrite(1)
-    copy.seek(0)
-    return copy
-
-
-def _by_pillow(path: Path, header: Header) -> np.ndarray:
-    is_turned = header.tags.get("Orientation", 1) != 1
-    with Image.open(_unturned_tiff(path) if is_turned else path) as image:
-        if image.format == "TIFF":
-            image.getexif().pop(ORIENTATION, None)  # with no tag, Pillow takes it from the XMP
+def _by_pillow(path: Path) -> np.ndarray:
+    with Image.open(path) as image:
         has_alpha = image.mode[-1] in "Aa" and image.mode != "LAB"
         may_be_clear = has_alpha or image.mode == "P" or "transparency" in image.info
         return np.array(image.convert("RGBA" if may_be_clear else "RGB"))
@@ -198,10 +179,6 @@ def read_image(path: Path) -> np.ndarray:
             f"{path}: its header says {header.width}x{header.height}, but its pixels decode to "
             f"{width}x{height}; save it again as PNG"
         )
-    if "transparent" in header.tags:
-        grey, white = pixels[..., 0], full_scale(pixels)
-        is_visible = grey != round(header.tags["transparent"] * white)
-        pixels = np.dstack([grey, (is_visible * white).astype(grey.dtype)])
     if pixels.shape[2] < 3:
         pixels = pixels[..., [0, 0, 0, 1][: pixels.shape[2] + 2]]
     is_opaque = pixels.shape[2] == 4 and pixels[..., 3].min() == full_scale(pixels)

@@ -6,7 +6,7 @@ import torch
 
 from .._images import white_at_one
 from ..profiling import LossComparison
-from ..support import memory
+from .data import memory
 from .losses import TrainingLoss
 from .trainer import Trainer
 

@@ -1,4 +1,4 @@
-"""The trainer's flags."""
+"""The trainer's settings, with their defaults and their checks."""
 
 import importlib.util
 from dataclasses import dataclass
@@ -24,50 +24,29 @@ PATHS = ("data", "model", "images")
 
 @dataclass(frozen=True)
 class Config:
-    """Trains 3D Gaussian splatting on photos with known poses. It also runs under torchrun."""
+    """splat_ssim/flags.py explains each field."""
 
     data: Path | None = None
-    """The folder of a COLMAP scene, or one with a transforms.json. The default is the demo."""
     model: Path | None = None
-    """The COLMAP model's folder, or the transforms file, if it is not found under --data."""
     images: Path | None = None
-    """The folder of the photos, if it is not found under --data."""
     test_every: int | None = None
-    """Hold out every Nth photo, or none with 0. The default is the scene's own split, or else 8."""
     out: Path | None = None
-    """The folder for the results. The default is a new one under results/."""
     ssim: Literal["fused", "conv", "separable"] = "fused"
-    """The loss to train with. fused is our kernel, and conv is five dense 11x11 convolutions."""
     kernel: Kernel = "auto"
-    """The GPU kernels that --ssim fused uses. A photo with a mask always uses saved-maps."""
     compare: Literal["auto", "conv", "separable", "fused-ssim", "none"] = "auto"
-    """Also time this loss, and log the speed-up. auto is conv for --ssim fused, and else none."""
     compare_every: int | None = None
-    """The steps between two timings. The default is 50, but auto times a long run 100 times."""
     lambda_dssim: float = 0.2
-    """The weight of 1 - SSIM in the loss. L1 has the rest."""
     steps: int | None = None
-    """The number of iterations. The default is 30000, or 2000 for the demo."""
     downscale: int = 1
-    """Shrink the photos by this factor. If the scene has an images_N folder, that is used."""
     background: Literal["black", "white", "random"] = "black"
-    """The colour behind the Gaussians, and behind transparent photos."""
     max_gaussians: int | None = None
-    """Stop adding Gaussians once there are this many."""
     seed: int = 42
-    """The seed for the order of the photos, and for all other random choices."""
     device: str = "auto"
-    """cpu, cuda or cuda:N. auto uses a GPU if there is one."""
     resume: bool = False
-    """Continue the run in --out, or this scene's latest run, with the settings that it had."""
     overwrite: bool = False
-    """Replace an earlier run's results in --out."""
     checkpoint_every: int = 500
-    """The steps between two checkpoints."""
     cache_gb: float | None = None
-    """GB of memory for photos, by default 40 percent of the RAM. The rest are read at each use."""
     profile: bool = False
-    """Write trace.json, a torch.profiler trace of five iterations."""
 
     @property
     def scene(self) -> Path | None:

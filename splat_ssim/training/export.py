@@ -9,12 +9,8 @@ from .gaussians import to_ply
 LONGEST_SAVE_SECONDS = 600  # A newer draft may be that of a trainer that is still running.
 
 
-def main(arguments: list[str]) -> int:
-    parser = argparse.ArgumentParser("splat-ssim export", description=__doc__)
-    parser.add_argument(
-        "run", type=Path, metavar="RUN", help="The run's folder, or its checkpoint.pt."
-    )
-    run = parser.parse_args(arguments).run
+def main(flags: argparse.Namespace) -> int:
+    run: Path = flags.run
     folder = run.parent if run.name == results.CHECKPOINT else run
     saved = results.load_checkpoint(folder)
     results.remove_drafts(folder, unchanged_for=LONGEST_SAVE_SECONDS)

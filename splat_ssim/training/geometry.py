@@ -21,7 +21,7 @@ class Extent(NamedTuple):
     origin: tuple[float, ...]  # taken off every position
 
 
-def _positions(photos: list[Photo]) -> np.ndarray:
+def positions_of(photos: list[Photo]) -> np.ndarray:
     return np.stack([photo.position for photo in photos])
 
 
@@ -41,7 +41,7 @@ def _some(rows: np.ndarray, count: int) -> np.ndarray:
 def viewing_distance(capture: Capture) -> float:
     """How far the cameras are from the points, or else from where their axes meet."""
     photos = capture.train + capture.test
-    positions, reach = _positions(photos), _reach(_positions(photos))
+    positions, reach = positions_of(photos), _reach(positions_of(photos))
     if len(capture.points):
         offsets = _some(capture.points, 2000)[:, :3] - _some(positions, 100)[:, None]
         return float(np.median(np.linalg.norm(offsets, axis=2))) or reach or 1.0
@@ -59,7 +59,7 @@ def viewing_distance(capture: Capture) -> float:
 
 def without_strays(capture: Capture) -> Capture:
     """A global mapper leaves a few cameras far from all the rest."""
-    positions = _positions(capture.train + capture.test)
+    positions = positions_of(capture.train + capture.test)
     middle, limit = (
         np.median(positions, 0),
         STRAY * max(_reach(positions), viewing_distance(capture)),
@@ -83,32 +83,17 @@ def without_strays(capture: Capture) -> Capture:
     return rest
 
 
-def _extent(positions: np.ndarray, scale: float, near: float) -> Extent:
+def origin_for(capture: Capture, scale: float) -> tuple[float, ...]:
     """A georeferenced capture moves to the origin, where float32 can resolve it."""
-    origin = positions.mean(0)
-    is_far = np.linalg.norm(origin) >= 1000 * scale
-    return Extent(scale, near, tuple(origin.tolist()) if is_far else (0.0, 0.0, 0.0))
+    middle = positions_of(capture.train + capture.test).mean(0)
+    return tuple(middle.tolist()) if np.linalg.norm(middle) >= 1000 * scale else (0.0, 0.0, 0.0)
 
 
 def extent_of(capture: Capture) -> Extent:
     """The cameras' reach, as in gsplat; but a camera on a tripod has none, and still sees far."""
-    positions, distance = _positions(capture.train + capture.test), viewing_distance(capture)
-    return _extent(positions, 1.1 * max(_reach(positions), distance / 2), 0.002 * distance)
-
-
-def extent_of_format_1(capture: Capture) -> Extent:
-    """What a run had whose checkpoint does not say."""
-
-    def scale(positions: np.ndarray, points: np.ndarray) -> float:
-        reach = np.linalg.norm(positions - positions.mean(0), axis=1).max()
-        depths = np.linalg.norm(points[:, :3] - positions.mean(0), axis=1)
-        depth = np.median(depths) if len(depths) else 1.0
-        return float(1.1 * (reach if reach > 1e-4 * depth else depth)) or 1.0
-
-    positions = _positions(capture.train + capture.test)
-    extent = _extent(positions, scale(positions, capture.points), 0.01)
-    moved = recentred(capture, extent.origin)
-    return extent._replace(scale=scale(_positions(moved.train + moved.test), moved.points))
+    distance = viewing_distance(capture)
+    scale = 1.1 * max(_reach(positions_of(capture.train + capture.test)), distance / 2)
+    return Extent(scale, 0.002 * distance, origin_for(capture, scale))
 
 
 def recentred(capture: Capture, origin: tuple[float, ...]) -> Capture:

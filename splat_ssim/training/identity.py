@@ -29,7 +29,7 @@ def what_differs(saved: dict[str, Any], now: dict[str, Any]) -> str:
     if saved["photos"] != now["photos"]:
         return "photos"
     before, after = saved["photo_sample"], now["photo_sample"]
-    if before is None:  # Release 0.2 and earlier saved only the names.
+    if before is None:  # A migrated checkpoint has only the names.
         return ""
     if before["contents"] != after["contents"]:
         return "photos"

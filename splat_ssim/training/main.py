@@ -1,5 +1,6 @@
 """`splat-ssim train`: from the flags to the results, stopping safely when told to."""
 
+import argparse
 import contextlib
 import dataclasses
 import errno
@@ -14,12 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import cv2
-import tyro
 
 from ..support.errors import UserError
 from ..support.folders import fresh_folder
 from ..support.shell import quoted
-from . import overwrite, results, resuming
+from . import migration, overwrite, results, resuming
 from .config import Config
 from .data.capture import Capture
 from .distributed import ProcessGroup
@@ -29,15 +29,16 @@ from .scene import read_scene
 from .trainer import Trainer
 
 
-def _parse(arguments: list[str]) -> tuple[Config, dict[str, Any] | None]:
+def _settings(flags: argparse.Namespace) -> tuple[Config, dict[str, Any] | None]:
     """The flags, and for --resume the checkpoint, whose settings replace the defaults."""
-    config = tyro.cli(Config, args=arguments, prog="splat-ssim train")
+    given = {name: value for name, value in vars(flags).items() if value is not None}
+    config = Config(**given)
     config.check()
     if not config.resume:
         return config, None
 
     def with_settings_of(saved: dict[str, Any]) -> Config:
-        return tyro.cli(Config, args=arguments, default=results.config_of(saved))
+        return dataclasses.replace(results.config_of(saved), **given)
 
     folder = config.out or resuming.latest_run(config, with_settings_of)
     saved = results.load_checkpoint(folder)
@@ -137,7 +138,8 @@ def _named_shortages() -> Iterator[None]:
 def _train(config: Config, saved: dict[str, Any] | None, group: ProcessGroup) -> int:
     if config.out and not (saved or config.overwrite):
         overwrite.check_unused(config.out)  # This is before the photos load, which may take long.
-    trainer = Trainer(config, read_scene(config, saved), group, saved)
+    capture = read_scene(config, saved)
+    trainer = Trainer(config, capture, group, saved and migration.with_extent(saved, capture))
     capture = trainer.capture
     folder = group.broadcast_from_main(lambda: _claim_folder(config, capture))
     with _deferred_signals() as received:
@@ -170,10 +172,10 @@ def _load_renderer(config: Config, group: ProcessGroup) -> None:
         group.device = choose_device("cpu")
 
 
-def main(arguments: list[str]) -> int:
+def main(flags: argparse.Namespace) -> int:
     is_main = os.environ.get("RANK", "0") == "0"
     logging.basicConfig(format="warning: %(message)s", level="WARNING" if is_main else "ERROR")
-    config, saved = _parse(arguments)
+    config, saved = _settings(flags)
     group = ProcessGroup(choose_device(config.device))
     _load_renderer(config, group)
     with _named_shortages():

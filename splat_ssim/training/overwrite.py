@@ -44,7 +44,7 @@ def _written_by_a_run(folder: Path, capture: Capture) -> set[Path]:
     with contextlib.suppress(UserError):
         saved = results.peek_at_checkpoint(folder)
         ours.add(folder / CHECKPOINT)
-        if saved["reads_as_format_1"]:  # Its renders have no mark.
+        if saved["has_unmarked_renders"]:
             with contextlib.suppress(UserError):  # If its scene has moved, that may be this run's.
                 capture = read_quietly(results.config_of(saved), saved)
             ours.update(_renders_in(folder, capture))

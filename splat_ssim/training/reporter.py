@@ -117,7 +117,7 @@ class Reporter:
         scores = self._evaluate(folder / "renders")
         rate = trainer.step / trainer.seconds
         metrics: dict[str, Any] = {
-            "format_version": results.FORMAT_VERSION,
+            "format_version": results.METRICS_FORMAT,
             "psnr": scores and scores.psnr,
             "ssim": scores and scores.ssim,
             "steps": trainer.step,

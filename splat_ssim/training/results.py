@@ -12,9 +12,10 @@ from typing import IO, Any
 import torch
 
 from ..support.errors import UserError
+from . import migration
 from .config import PATHS, Config
 
-FORMAT_VERSION = 2  # of checkpoint.pt and metrics.json
+CHECKPOINT_FORMAT, METRICS_FORMAT = 3, 2
 CHECKPOINT, SPLATS, METRICS, TRACE = "checkpoint.pt", "splats.ply", "metrics.json", "trace.json"
 DRAFT = re.compile(rf"({CHECKPOINT}|{SPLATS}|{METRICS}|renders/.*\.png)\.\d+\.tmp")
 
@@ -51,20 +52,8 @@ def remove_drafts(folder: Path, unchanged_for: float = 0) -> None:
 
 
 def save_checkpoint(folder: Path, state: dict[str, Any]) -> None:
-    contents = {"format_version": FORMAT_VERSION, **state}
+    contents = {"format_version": CHECKPOINT_FORMAT, **state}
     write_atomically(folder / CHECKPOINT, lambda file: torch.save(contents, file))
-
-
-def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
-    """It has no extent: the trainer works out the one that the run had, from the capture."""
-    config = {"test_every": None, "model": None, "images": None, **state["config"]}
-    return {
-        **state,
-        "format_version": 2,
-        "config": config,
-        "extent": None,
-        "reads_as_format_1": True,
-    }
 
 
 def load_checkpoint(folder: Path, device: str = "cpu") -> dict[str, Any]:
@@ -85,14 +74,13 @@ def load_checkpoint(folder: Path, device: str = "cpu") -> dict[str, Any]:
         raise UserError(f"{path}: damaged, or not a checkpoint of splat-ssim") from error
     if not isinstance(state, dict) or not {"format_version", "gaussians"} <= state.keys():
         raise UserError(f"{path}: not a checkpoint of splat-ssim")
-    if state["format_version"] == 1:
-        state = _from_format_1(state)
-    if state["format_version"] != FORMAT_VERSION:
+    state = migration.upgraded(state)
+    if state["format_version"] != CHECKPOINT_FORMAT:
         raise UserError(
             f"{path}: has format {state['format_version']}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade splat-ssim"
+            f"{CHECKPOINT_FORMAT}; upgrade splat-ssim"
         )
-    return {"photo_sample": None, **state}  # Release 0.2 did not save it.
+    return state
 
 
 def peek_at_checkpoint(folder: Path) -> dict[str, Any]:

@@ -11,10 +11,10 @@ from .data.capture import Capture
 
 def read_scene(config: Config, saved: dict[str, Any] | None = None) -> Capture:
     """With the checkpoint of an earlier run, this finds what that run found."""
-    as_format_1 = bool(saved and saved["reads_as_format_1"])
-    reading = Reading(config.downscale, config.test_every, config.model, config.images, as_format_1)
+    runs_own = saved["reading"] if saved else {}
+    reading = Reading(config.downscale, config.test_every, config.model, config.images, **runs_own)
     capture = read_capture(config.scene or config.place, reading)
-    return capture if as_format_1 else geometry.without_strays(capture)
+    return geometry.without_strays(capture) if reading.skips_strays else capture
 
 
 def read_quietly(config: Config, saved: dict[str, Any]) -> Capture:

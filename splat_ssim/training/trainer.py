@@ -24,6 +24,8 @@ from .upload import Inputs, Uploader
 DEMO_STEPS, STEPS = 2000, 30_000
 READ_AHEAD = 4  # steps, for photos that stream from disk
 LOG_EVERY = 10  # steps
+# Each checkpoint of a run hands these entries on to the next.
+NEW_RUN: dict[str, Any] = {"reading": {}, "has_unmarked_renders": False}
 log = logging.getLogger(__name__)
 
 
@@ -37,17 +39,12 @@ class Trainer:
     ) -> None:
         self.config, self.group, self.device = config, group, group.device
         self.steps = config.steps or (STEPS if config.scene else DEMO_STEPS)
-        self._reads_as_format_1 = bool(saved and saved["reads_as_format_1"])
+        self._inherited = {key: saved[key] for key in NEW_RUN} if saved else NEW_RUN
         self._identity = identity_of(capture)
         if saved:
             resuming.check_settings(saved, config, group.world_size)
             resuming.check_scene(saved, self._identity, capture.source)
-        if saved and saved["extent"]:
-            self.extent = geometry.Extent(**saved["extent"])
-        else:
-            self.extent = (
-                geometry.extent_of_format_1(capture) if saved else geometry.extent_of(capture)
-            )
+        self.extent = geometry.Extent(**saved["extent"]) if saved else geometry.extent_of(capture)
         if any(self.extent.origin):
             log.warning(
                 "the scene is far from the origin; splats.ply is relative to %s", self.extent.origin
@@ -98,7 +95,7 @@ class Trainer:
         return {
             "config": {**settings, **paths, "steps": self.steps},
             "extent": self.extent._asdict(),
-            "reads_as_format_1": self._reads_as_format_1,
+            **self._inherited,
             **self._identity,
             "ranks": self.group.world_size,
             "step": self.step,

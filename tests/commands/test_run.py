@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from splat_ssim import flags
 from splat_ssim.cli import main
 from splat_ssim.commands import run
 from tests.marks import slow
@@ -228,18 +229,25 @@ def test_arguments_signals_and_the_exit_code_are_the_scripts(tmp_path):
     assert line == "['--help', 'a b', '--compare'] 0 True\n" and process.returncode == 7
 
 
+def test_a_command_that_does_not_exist(capsys):
+    assert main(["run", "no-such-command"]) == 1 and "neither a script" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     "arguments, words",
-    [
-        ("no-such-command", "neither a script"),
-        ("--logdir x a.py", "pass both"),
-        ("--logdir", "folder"),
-    ],
+    [("--logdir x a.py", "pass both"), ("--logdir", "expected one"), ("--fast a.py", "not a flag")],
 )
-def test_wrong_commands(arguments, words, capsys):
-    assert main(["run", *arguments.split()]) == 1 and words in capsys.readouterr().err
+def test_wrong_flags_get_our_usage(arguments, words, capsys):
+    with pytest.raises(SystemExit):
+        main(["run", *arguments.split()])
+    said = capsys.readouterr().err
+    assert words in said and "usage: splat-ssim run" in said
 
 
-def test_a_mistyped_flag_gets_our_usage(capsys):
-    assert main(["run", "--compar", "train.py"]) == 1
-    assert "usage: splat-ssim run [--compare]" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    "command", ["-m train --compare", "-u -W ignore a.py -h", "a.py --logdir x", "-c pass --comp"]
+)
+@pytest.mark.parametrize("before", ["", "--compare", "--compare --logdir=logs --"])
+def test_all_after_our_flags_is_the_trainers(before, command):
+    parsed = flags.run(f"{before} {command}".split())
+    assert parsed.command == command.split() and parsed.compare == bool(before)

@@ -143,8 +143,14 @@ def test_ordinary_names_are_not_taken_for_a_trainers_numbering(tmp_path, score):
 
 def test_a_model_trained_without_eval_names_the_way_out(tmp_path, score):
     model = make_model(tmp_path, held_out=[])
-    found, said = score(model)
-    assert found is None and "--eval" in said and str(model / "train") in said
+    for folder in (
+        model,
+        model / "test",
+        *model.glob("test/ours_*"),
+        *model.glob("test/*/renders"),
+    ):
+        found, said = score(folder)
+        assert found is None and "--eval" in said and str(model / "train") in said
     assert score(model / "train")[0] == psnr(PHOTOS)
 
 
@@ -216,6 +222,6 @@ def test_no_control_character_of_a_name_reaches_the_terminal(tmp_path, capsys):
     folders = [str(tmp_path / side) for side in "xy"]
     assert main(["score", *folders]) == 0
     save(tmp_path / f"y/{name}.png", photo(0)[:5])
-    assert main(["compare", *folders]) == 1
+    assert main(["score", *folders]) == 1
     for said in capsys.readouterr():
         assert r"a\x1b[2J\r\n\x9b\u202e" in said and not set("\x1b\r\x9b\u202e") & set(said)

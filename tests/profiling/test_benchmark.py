@@ -9,7 +9,7 @@ import pytest
 import torch
 from PIL import Image
 
-from splat_ssim import _torch_versions, ssim
+from splat_ssim import _torch_versions, flags, ssim
 from splat_ssim.backends.cuda.one_pass import OnePassPlan
 from splat_ssim.backends.cuda.saved_maps import SavedMapsPlan
 from splat_ssim.cli import main
@@ -19,7 +19,7 @@ from splat_ssim.profiling.machine import Machine
 from tests.conftest import shared_host_gpu
 from tests.marks import slow
 
-EVERYONE = list(contenders.CHOICES.values())
+EVERYONE = list(flags.CONTENDERS.values())
 CPU = torch.device("cpu")
 
 
@@ -48,7 +48,9 @@ def test_benchmark_checks_before_it_times(tmp_path, monkeypatch, capsys, frame_a
     }
     absent = {"absent": contenders.Peer("no_such_module", "same", None)}
     monkeypatch.setattr(contenders, "_peers", lambda *a: {**peers(*a), **wrong, **absent})
-    monkeypatch.setattr(benchmark, "CHOICES", {name: name for name in [*EVERYONE, *wrong, *absent]})
+    everyone = {name: name for name in [*EVERYONE, *wrong, *absent]}
+    monkeypatch.setattr(benchmark, "CONTENDERS", everyone)
+    monkeypatch.setattr(flags, "CONTENDERS", everyone)
     monkeypatch.setattr(_torch_versions, "compile_anew", lambda function: function)  # It is slow.
     options = (
         "--device cpu --sizes 176x180 --layouts channels-last --tasks step --rounds 2 --slowest 99"
@@ -196,7 +198,7 @@ def test_fastforks_function_takes_part_on_a_gpu_if_it_is_installed(monkeypatch, 
 
 
 def test_the_plot_has_one_bar_for_each_contender():
-    planar, last, _ = (timing.Case("step", 1, 20, 20, layout) for layout in timing.LAYOUTS)
+    planar, last, _ = (timing.Case("step", 1, 20, 20, layout) for layout in flags.LAYOUTS)
     ours, masked = "splat_ssim", "splat_ssim, masked"
     times = {
         planar: {ours: 1, masked: 3, "peer": 9, "peer, channels-last": 7, "absent": None},

@@ -93,7 +93,6 @@ def test_the_fullest_model_is_used_and_named(tmp_path, caplog):
     assert_clean(tmp_path)
     assert "sparse/1" in caplog.text
     assert_clean(tmp_path, count=2, model=first)
-    assert_clean(tmp_path, count=2, as_format_1=True)
 
 
 def test_a_camera_and_a_point_that_are_not_finite_are_skipped(tmp_path, caplog):

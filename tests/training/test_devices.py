@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 import torch
 
+from splat_ssim import flags
 from splat_ssim.support.errors import UserError
 from splat_ssim.training import distributed, main, renderer
 from splat_ssim.training.data.targets import View
@@ -60,11 +61,11 @@ def test_a_failed_gsplat_build_names_the_versions_and_the_cure(failing_build):
     with pytest.raises(
         UserError, match=r"nvcc 11\.8 for torch 2.*'c\+\+20'.*CUDA_HOME.*--device cpu"
     ):
-        main.main(["--device", "cuda"])
+        main.main(flags.train(["--device", "cuda"]))
 
 
 def test_after_a_failed_gsplat_build_auto_goes_on_with_the_cpu(failing_build, caplog):
-    assert main.main([]) == "cpu" and "could not build" in caplog.text
+    assert main.main(flags.train([])) == "cpu" and "could not build" in caplog.text
 
 
 @pytest.mark.slow
@@ -92,9 +93,9 @@ def test_a_rank_that_fails_alone_enters_no_collective(monkeypatch):
     monkeypatch.setattr(distributed.ProcessGroup, "one_at_a_time", lambda *_: None)
     monkeypatch.setattr(main, "_train", mock.Mock(side_effect=[RuntimeError("out of memory"), 0]))
     with pytest.raises(UserError, match="out of memory"):
-        main.main(["--device", "cpu"])
+        main.main(flags.train(["--device", "cpu"]))
     dist.destroy_process_group.assert_not_called()
-    assert main.main(["--device", "cpu"]) == 0
+    assert main.main(flags.train(["--device", "cpu"])) == 0
     dist.destroy_process_group.assert_called_once()
 
 

@@ -126,7 +126,7 @@ def test_masks_under_the_names_that_exporters_give(scene, name, inverted):
     (scene / name).parent.mkdir(exist_ok=True)
     Image.fromarray(keep != inverted).save(scene / name)
     assert (load(scene)[1][0].mask[0].numpy() == keep).all()
-    assert load(scene, as_format_1=True)[1][0].mask is None
+    assert load(scene, finds_all_masks=False)[1][0].mask is None
 
 
 def test_a_photo_may_be_stretched_by_a_hundredth_but_not_cropped(scene):

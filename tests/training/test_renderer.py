@@ -56,13 +56,16 @@ def dense_render(means, quats, scales, opacities, sh, viewmats, Ks, degree):
     return image[None], 1 - light[None, ..., None], info
 
 
-@pytest.mark.parametrize("degree, size", [(0, 0.05), (1, 0.25), (2, 0.25), (3, 1.2)])
-def test_image_projection_and_gradients(degree, size, cpu_build):
+@pytest.mark.parametrize(
+    "degree, size, is_opaque",
+    [(0, 0.05, False), (1, 0.25, True), (2, 0.25, True), (3, 1.2, True)],
+)
+def test_image_projection_and_gradients(degree, size, is_opaque, cpu_build):
     leaves, viewmats, Ks = scene(size=size, seed=degree)
     wide = [leaf.detach().double().requires_grad_() for leaf in leaves]
     got = cpu_renderer.rasterization(*leaves, viewmats, Ks, WIDTH, HEIGHT, degree)
     wanted = dense_render(*wide, viewmats.double(), Ks.double(), degree)
-    assert wanted[2]["ended"].any() == (size > 1) or size == 0.25
+    assert wanted[2]["ended"].any() == is_opaque  # So the early end of a pixel is tested too.
     torch.testing.assert_close(got[:2], wanted[:2], atol=1e-4, rtol=0, check_dtype=False)
     visible = (got[2]["radii"] > 0).all(-1)
     assert 0 < visible.sum() < visible.numel()

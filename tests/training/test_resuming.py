@@ -71,9 +71,28 @@ def test_a_checkpoint_of_format_1_resumes(scene, tmp_path):
     reach = np.linalg.norm(positions - positions.mean(0), axis=1).max()
     extent, migrated = checkpoint(tmp_path)["extent"], checkpoint(tmp_path)["format_version"]
     assert (
-        extent["scale"] == pytest.approx(1.1 * reach) and extent["near"] == 0.01 and migrated == 2
+        extent["scale"] == pytest.approx(1.1 * reach) and extent["near"] == 0.01 and migrated == 3
     )
     assert lone_trainer(scene).extent.scale > 1.5 * extent["scale"]
+
+
+def test_a_run_of_format_1_keeps_its_model_and_its_masks(scene, tmp_path):
+    """Today's trainer would take the fuller model, and a mask that lies beside a photo."""
+    state = torch.load(ROOT / "tests/training/fixtures/checkpoint_format_1.pt")
+    state["config"]["data"] = str(scene)
+    torch.save(state, tmp_path / "checkpoint.pt")
+    fuller = shutil.copytree(scene / "sparse/0", scene / "sparse/1")
+    shutil.copy(scene / "images/1.png", scene / "images/extra.png")
+    shot = next(line for line in (fuller / "images.txt").open() if line.endswith(" 1.png\n"))
+    with (fuller / "images.txt").open("a") as file:
+        file.write(f"9{shot.replace('1.png', 'extra.png')}\n")
+    Image.new("L", Image.open(scene / "images/1.png").size).save(scene / "images/0_mask.png")
+    assert len(read_capture(scene).train) == 5 and read_capture(scene).test[0].mask_path
+
+    for steps in (13, 14):  # The second resumes from a checkpoint of today's format.
+        assert train(scene, tmp_path, "--resume", "--steps", steps) == 0
+        metrics = json.loads((tmp_path / "metrics.json").read_text())
+        assert metrics["model"].endswith("0") and metrics["psnr"] is not None
 
 
 @pytest.mark.parametrize("release", ["this", "format 1"])
@@ -151,8 +170,9 @@ def write_two_scenes(first, second):
 
 def as_release_0_2_saved_it(run):
     state = checkpoint(run)
-    del state["photo_sample"]
-    torch.save(state, run / "checkpoint.pt")
+    for key in ("photo_sample", "reading", "has_unmarked_renders"):
+        del state[key]
+    torch.save({**state, "format_version": 2, "reads_as_format_1": False}, run / "checkpoint.pt")
 
 
 def steps_by_run():

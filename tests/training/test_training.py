@@ -17,10 +17,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from devtools.host import HostGpu
 from splat_ssim.cli import main
 from splat_ssim.compat import fused_ssim as compat_fused_ssim
-from splat_ssim.support import memory
 from splat_ssim.support.errors import UserError
 from splat_ssim.training import baseline_timer, losses, schedule
 from splat_ssim.training.config import Config
+from splat_ssim.training.data import memory
 from splat_ssim.training.losses import TrainingLoss
 from splat_ssim.training.trainer import Trainer
 from tests.images import assert_same_loss, textbook_loss
@@ -144,10 +144,10 @@ def test_a_comparison_without_memory_stops_and_training_goes_on(
 
 
 def test_free_memory_is_the_machines_or_the_containers(tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "MEMINFO", tmp_path / "meminfo")
+    machine = mock.Mock(total=8_000_000, available=5_120_000)
+    monkeypatch.setattr(memory.psutil, "virtual_memory", lambda: machine)
     monkeypatch.setattr(memory, "CGROUP", tmp_path)
-    assert memory.free_bytes() == float("inf")
-    memory.MEMINFO.write_text("MemFree: 1 kB\nMemAvailable:    5000 kB\n")
+    assert memory.free_bytes() == 5_120_000 and memory.total_bytes() == 8_000_000
     (tmp_path / "memory.stat").write_text("anon 300000\nfile 900000\n")
     (tmp_path / "memory.max").write_text("max\n")
     assert memory.free_bytes() == 5_120_000

@@ -140,7 +140,7 @@ def test_test_frames_and_test_every(tmp_path):
     assert names(assert_reprojects(tmp_path)[0].test) == ["images/c"]
     assert names(assert_reprojects(tmp_path, test_every=2)[0].test) == ["images/a", "images/c"]
     assert not assert_reprojects(tmp_path, test_every=0)[0].test
-    assert names(assert_reprojects(tmp_path, count=2, as_format_1=True)[0].test) == ["images/a"]
+    assert names(assert_reprojects(tmp_path, count=2, test_frames=False)[0].test) == ["images/a"]
 
 
 def test_an_empty_test_split(tmp_path):

@@ -10,6 +10,7 @@ from typing import Iterable
 
 import torch
 
+from ..._resources import NOT_IN_BUNDLE
 from ..request import KernelError
 
 INSTRUCTION_SETS = ("baseline", "avx2", "avx512")
@@ -69,6 +70,8 @@ def _how_to_get_one() -> str:
 def usable_builds(library: str = "loss") -> dict[str, str]:
     """The paths of the builds that this processor can run, by instruction set, fastest last."""
     baseline = _path(library, "baseline")
+    if baseline is None and getattr(sys, "frozen", False):
+        raise KernelError(f"the CPU kernel is missing, because {NOT_IN_BUNDLE}")
     if baseline is None:
         raise KernelError(f"the CPU kernel was not built; {_how_to_get_one()}")
     names = INSTRUCTION_SETS[: load(baseline).instruction_set_level() + 1]

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ..._resources import resource
+from ..._resources import NOT_IN_BUNDLE, resource
 from ..params import FORMATS, RADIUS, Variant
+from ..request import KernelError
 
 MAIN_SOURCE = "variant.cu"
 FINISH_THREADS = SCALE_THREADS = 256
@@ -103,5 +104,7 @@ def kernel_names(variant: Variant) -> list[str]:
 def sources(variant: Variant) -> dict[str, str]:
     """The files by name, and a main one that includes the variant's kernels."""
     paths = sorted(path for name in ("cuda", "include") for path in resource(name).glob("*.[ch]*"))
+    if not paths:
+        raise KernelError(f"the CUDA sources are missing, perhaps because {NOT_IN_BUNDLE}")
     main = "".join(f'#include "{name}.cu"\n' for name in kernel_names(variant))
     return {MAIN_SOURCE: main, **{path.name: path.read_text(encoding="utf-8") for path in paths}}

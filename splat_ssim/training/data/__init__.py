@@ -15,7 +15,7 @@ def _read(path: Path, reading: Reading) -> Capture:
         if each is not None and not each.exists():
             raise UserError(f"{each}: no such folder or file")
     place = reading.model or path
-    if place.is_dir() and (model := find_model(place, reading)):
+    if place.is_dir() and (model := find_model(place)):
         return read_colmap(path if path.is_dir() else path.parent, model, reading)
     if files := find_transforms(place):
         return read_transforms(files, reading)

@@ -27,9 +27,9 @@ class Reading:
     test_every: int | None = None  # None: the capture's own split, else HOLD_OUT_EVERY
     model: Path | None = None
     images: Path | None = None
-    # A run begun with format 1 must find what it found then: sparse/0 whatever its size, and
-    # no test_frames, no unnamed point cloud and no masks beside the photos.
-    as_format_1: bool = False
+    finds_all_masks: bool = True  # False: only those in masks/, and those that the model names
+    test_frames: bool = True  # whether to read that list of a transforms file
+    skips_strays: bool = True
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ def _photo_count(model: Path) -> int:
         return 0
 
 
-def find_model(root: Path, reading: Reading) -> Path | None:
+def find_model(root: Path) -> Path | None:
     """A mapper that loses track leaves several, and the first need not be the fullest."""
     for parent in (root / "sparse", root, root / "colmap" / "sparse", root / "colmap"):
         others = sorted(parent.glob("*" if parent.name == "sparse" else "[0-9]"))
@@ -40,7 +40,7 @@ def find_model(root: Path, reading: Reading) -> Path | None:
             [parent] if parent == root and _is_model(root) else [parent / "0", parent, *others]
         )
         models = list(filter(_is_model, folders))
-        if len(models) > 1 and not reading.as_format_1:
+        if len(models) > 1:
             counts = {model: _photo_count(model) for model in models}
             listed = ", ".join(f"{model.as_posix()} has {count}" for model, count in counts.items())
             models.sort(key=counts.__getitem__, reverse=True)

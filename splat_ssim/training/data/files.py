@@ -1,8 +1,8 @@
 """Finds the files that a capture names, and decodes its text, as people really save them."""
 
-import codecs
 import functools
 import itertools
+import json
 import logging
 import re
 import unicodedata
@@ -27,23 +27,17 @@ log = logging.getLogger(__name__)
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, or what a byte-order mark or the zero bytes of UTF-16 declare; any line ending."""
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and with any line ending."""
     data = path.read_bytes()
     check_not_lfs_pointer(data, path)
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif 0 in data[:2]:
-        encoding = "utf-16-le" if data[0] else "utf-16-be"
-    else:
-        encoding = "utf-8"
     try:
-        text = data.decode(encoding)
+        text = path.read_text(json.detect_encoding(data))
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise UserError(f"{path}, line {line}: not {encoding} text; save it as UTF-8") from error
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        raise UserError(
+            f"{path}, line {line}: not {error.encoding} text; save it as UTF-8"
+        ) from error
+    return text.lstrip("\ufeff").rstrip("\x1a")  # Some tools add a second mark, or DOS's Ctrl-Z.
 
 
 def with_usual_spellings(text: str) -> str:
@@ -198,7 +192,7 @@ class Finder:
                 f"{folder}/{pattern.format(name=short, stem=without_suffix(short))}"
             ):
                 return path
-        photos = [] if self._reading.as_format_1 else [self.photo(name), self.photo(name, [1])]
+        photos = [self.photo(name), self.photo(name, [1])] if self._reading.finds_all_masks else []
         for photo, pattern in itertools.product(filter(None, photos), MASK_NAMES_BESIDE):
             beside = pattern.format(name=photo.path.name, stem=photo.path.stem)
             if path := self._child(photo.path.parent, beside, True):
@@ -206,7 +200,7 @@ class Finder:
         return None
 
     def masks(self, names: list[str]) -> list[Path | None]:
-        kinds = MASK_FOLDERS[:1] if self._reading.as_format_1 else MASK_FOLDERS
+        kinds = MASK_FOLDERS if self._reading.finds_all_masks else MASK_FOLDERS[:1]
         folders = [f"{kind}{end}" for kind in kinds for end in (f"_{self._factors[0]}", "")]
         folders = [folder for folder in folders if self._child(self.root, folder, False)]
         found = [self._mask(name, folders) for name in names]

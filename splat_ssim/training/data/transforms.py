@@ -117,11 +117,11 @@ def _listed(document: Json, *keys: str) -> set[str] | None:
     return {clean_name(str(name)) for name in lists[0]} if lists else None
 
 
-def _points(finder: Finder, path: Path, document: Json, reading: Reading) -> np.ndarray:
+def _points(finder: Finder, path: Path, document: Json) -> np.ndarray:
     """From the file that is named, or from one beside it under a name that exporters use."""
     if cloud := document.get("ply_file_path"):
         return ply.read_points(_named(finder, cloud, path))
-    beside = [] if reading.as_format_1 else sorted(path.parent.glob("*.[pP][lL][yY]"))
+    beside = sorted(path.parent.glob("*.[pP][lL][yY]"))
     for name, file in itertools.product(CLOUD_NAMES, beside):
         if file.stem.lower() == name:
             log.warning("%s names no points: starting from those in %s", path, file.name)
@@ -146,7 +146,7 @@ def _frames(files: list[Path], reading: Reading) -> Iterator[tuple[Path, Json, J
     for path, document in documents:
         train = _listed(document, "train_filenames")
         test = _listed(document, "test_filenames", "val_filenames") or set()
-        extra = [] if reading.as_format_1 else document["test_frames"]
+        extra = document["test_frames"] if reading.test_frames else []
         extra_names = {clean_name(frame["file_path"]) for frame in extra}
         for frame in document["frames"]:
             name = clean_name(frame["file_path"])
@@ -184,5 +184,5 @@ def read_transforms(files: list[Path], reading: Reading) -> Capture:
         except (TypeError, ValueError, ArithmeticError) as error:
             raise UserError(f"{where}: a camera's value is not usable: {error}") from error
         photos.append(Photo(name, found.path, found.shrink, lens, pose, mask, held_out))
-    points = _points(finder, files[0], frames[0][1], reading)
+    points = _points(finder, files[0], frames[0][1])
     return assemble(files[0], photos, missing, points, reading.test_every)

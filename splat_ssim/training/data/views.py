@@ -8,9 +8,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 from tqdm import tqdm
 
-from ...support import memory
 from ...support.errors import UserError
 from ...support.imagefile import read_header
+from . import memory
 from .capture import Photo
 from .targets import View, load_view, target_lens
 

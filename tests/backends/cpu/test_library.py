@@ -7,6 +7,9 @@ from pathlib import Path
 import pytest
 
 from splat_ssim.backends.cpu import library
+from splat_ssim.backends.cuda import source
+from splat_ssim.backends.params import Variant
+from splat_ssim.backends.request import KernelError
 
 
 @pytest.mark.skipif(
@@ -21,3 +24,12 @@ def test_every_build_that_the_processor_can_run_is_usable(name):
     if {"avx2", "fma", "avx512f", "avx512dq"} <= flags:
         wanted.append("avx512")
     assert list(library.usable_builds(name)) == wanted
+
+
+def test_a_bundle_without_our_files_is_not_told_to_install_a_compiler(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    monkeypatch.setattr(library, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(source, "resource", tmp_path.joinpath)
+    for load in (library.usable_builds, lambda: source.sources(Variant())):
+        with pytest.raises(KernelError, match="--collect-all splat_ssim"):
+            load()

@@ -121,6 +121,6 @@ def test_a_compiled_graph_says_which_kernels_it_was_made_for(monkeypatch):
 def test_the_gpu_tests_are_collected_without_the_train_extra():
     program = """
 import sys, pytest
-sys.modules.update(dict.fromkeys("gsplat cv2 plyfile tyro imagecodecs tensorboard kornia".split()))
+sys.modules.update(dict.fromkeys("gsplat cv2 plyfile imagecodecs tensorboard kornia".split()))
 sys.exit(pytest.main("-m gpu -q --co -p no:cacheprovider".split()))"""
     assert "test_compiled_into_cuda_graphs" in output_of(program)
