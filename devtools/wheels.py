@@ -17,14 +17,7 @@ from typing import Sequence
 
 TORCH = "torch==2.13.0"
 # Few environments have these. They are pure Python and 7 MB in all, so they are always downloaded.
-RARE_PACKAGES = (
-    "gsplat",
-    "psutil",
-    "docstring-parser",
-    "typeguard",
-    "plyfile",
-    "pytorch-msssim==1.0.0",
-)
+RARE_PACKAGES = ("gsplat", "plyfile", "pytorch-msssim==1.0.0")
 QUIET = ("--quiet", "--disable-pip-version-check")
 
 

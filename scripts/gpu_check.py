@@ -36,11 +36,11 @@ TRAINER_NEEDS = (
     "packaging",
     "pillow>=10.1",
     "plyfile",
+    "psutil",
     "scipy",
     "tensorboard",
     "tifffile",
     "tqdm",
-    "psutil",
 )
 PEERS_NEED = ("setuptools", "wheel", "ninja")
 

@@ -11,8 +11,8 @@ extern "C" int ssim_loss(const KernelParams* params, int threads);
 int main() {
   for (KernelParams p; std::fread(&p, sizeof p, 1, stdin); std::fflush(stdout)) {
     std::vector<std::vector<char>> buffers;
-    for (void** pointer : {&p.x.data, &p.y.data, &p.mask.data, &p.map.data, &p.grad_output.data, &p.gradient.data,
-                           (void**)&p.value, (void**)&p.l1, (void**)&p.ssim}) {
+    for (void** pointer : {&p.x.data, &p.y.data, &p.mask.data, &p.map.data, &p.grad_output.data,
+                           &p.l1_grad_output.data, &p.gradient.data, (void**)&p.value, (void**)&p.l1, (void**)&p.ssim}) {
       i64 size;
       if (!std::fread(&size, sizeof size, 1, stdin)) return 1;
       if (size && !std::fread(*pointer = buffers.emplace_back(size).data(), size, 1, stdin)) return 1;

@@ -44,13 +44,13 @@ def test_clang(tmp_path, monkeypatch):
 def extents(p):
     """The address and the bytes of each of the parameters' buffers, in remote.cpp's order."""
     is_map, border = p.reduction == MAP, 2 * p.window.radius * (p.padding == VALID)
-    for name in ("x", "y", "mask", "map", "grad_output", "gradient"):
+    for name in ("x", "y", "mask", "map", "grad_output", "l1_grad_output", "gradient"):
         image = getattr(p, name)
-        less = border * (name == "map" or (name == "grad_output" and is_map))
+        less = border * (name == "map" or (name.endswith("grad_output") and is_map))
         sizes = p.batch, p.channels, p.height - less, p.width - less
         strides = image.batch, image.channel, image.row, image.column
         last = sum((size - 1) * stride for size, stride in zip(sizes, strides))
-        yield image.data, (last + 1) * (4, 2, 2, 1, 1)[image.format]
+        yield image.data, (last + 1) * (4, 2, 2, 1, 1, 4)[image.format]
     for address in (p.value, p.l1, p.ssim):
         yield address, 4 * (1, p.batch, p.batch * p.channels, 0)[p.reduction]
 
