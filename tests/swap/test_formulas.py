@@ -163,6 +163,14 @@ def test_nothing_is_remembered_of_the_window_or_the_constants(user_module):
         assert is_swapped(losses, *pair())
 
 
+def test_a_window_with_known_values_costs_no_convolution(user_module):
+    losses = user_module(USUAL)
+    assert is_swapped(losses, *pair())
+    with torch.autograd.profiler.profile() as profile:
+        losses.ssim(*pair())
+    assert not [event.name for event in profile.function_events if "conv" in event.name]
+
+
 def test_a_write_and_a_hook_between_l1_and_ssim(user_module):
     def loss(ssim, x, y):
         pixels = 1.3 * x.permute(0, 2, 3, 1)

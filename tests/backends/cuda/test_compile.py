@@ -58,9 +58,10 @@ def test_no_spills_where_registers_are_scarcest():
 @pytest.mark.toolchain
 @pytest.mark.slow
 def test_no_spills_and_enough_resident_warps(architecture):
-    variants = [Variant(interleaved=True, one_pass=True)]  # these three are the tightest
+    variants = [Variant(interleaved=True, one_pass=True)]  # these four are the tightest
     variants += [Variant(y=torch.uint8, masked=True, interleaved=True)]
     variants += [Variant(interleaved=True, one_pass=True, saves_signs=True)]
+    variants += [Variant(torch.float16, torch.uint8, True, True, interleaved=True, clamps=True)]
     if architecture in (75, 89, 120):
         variants += [Variant(), Variant(interleaved=True), Variant(one_pass=True)]
         variants += [Variant(torch.uint8, torch.uint8, masked=True, interleaved=True)]
