@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -282,9 +283,12 @@ def test_a_closed_terminal_saves_the_run(scene, tmp_path):
     terminal, its_other_end = os.openpty()
     arguments = flags(scene, tmp_path / "out", "--steps", 10**5, "--checkpoint-every", 10**5)
     command = [sys.executable, ROOT / "scripts/train.py", *arguments]
-    process = subprocess.Popen(command, stdout=its_other_end, stderr=its_other_end)
+    not_under_nohup = partial(signal.signal, signal.SIGHUP, signal.SIG_DFL)
+    process = subprocess.Popen(
+        command, stdout=its_other_end, stderr=its_other_end, preexec_fn=not_under_nohup
+    )
     os.close(its_other_end)
-    while not any(b"train/loss" in path.read_bytes() for path in tmp_path.glob("out/events*")):
+    while not list(tmp_path.glob("out/events*")):
         assert process.poll() is None
         time.sleep(0.05)
     os.close(terminal)
