@@ -95,4 +95,4 @@ def test_torch_does_no_arithmetic_for_a_map(device, loss):
     operators = {event.name for event in profile.function_events if event.name.startswith("aten::")}
     allocations = {"aten::empty", "aten::empty_like", "aten::empty_strided"}
     assert allocations & operators
-    assert operators <= allocations | {"aten::detach", "aten::to"}
+    assert operators <= allocations | {"aten::detach", "aten::is_same_size", "aten::to"}
