@@ -26,7 +26,8 @@ def probing() -> Iterator[None]:
 
 
 def wants_gradient(*images: object) -> bool:
-    return torch.is_grad_enabled() and any(getattr(each, "requires_grad", False) for each in images)
+    tensors = [each for each in images if isinstance(each, Tensor)]
+    return torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
 
 
 def check_images(x: Any, y: Any) -> None:

@@ -51,6 +51,8 @@ def _may_catch(frame: FrameType, error: type[Exception]) -> bool:
     code = frame.f_code
     if not any(step.opname.startswith(("POP_EXCEPT", "SETUP_WITH")) for step in dis.Bytecode(code)):
         return False
+    if code.co_filename == "<string>":  # From Python 3.13 on, linecache would give `-c`'s source.
+        return True
     lines = linecache.getlines(code.co_filename, frame.f_globals)
     try:
         tree = ast.parse("".join(lines))
