@@ -37,7 +37,7 @@ def _source_if_wanted(name: str, path: object) -> bytes | None:
     except OSError:
         return None
     words = NAMES_OF_SSIM if is_installed else NAMES_OF_SSIM + NAMES_OF_BLURS
-    return source if any(word in source for word in words) and b"torch" in source else None
+    return source if b"torch" in source and any(word in source for word in words) else None
 
 
 def _parse(source: bytes, path: str) -> ast.Module | None:
