@@ -11,9 +11,9 @@ from ..support.folders import DEFAULT_PARENT
 from . import results
 from .config import FIXED_ON_RESUME, Config
 from .identity import identity_of, what_differs
+from .migration import Checkpoint
 from .scene import read_quietly
 
-Checkpoint = dict[str, Any]
 log = logging.getLogger(__name__)
 
 

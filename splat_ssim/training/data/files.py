@@ -1,6 +1,7 @@
 """Finds the files that a capture names, and decodes its text, as people really save them."""
 
 import functools
+import io
 import itertools
 import json
 import logging
@@ -31,7 +32,7 @@ def read_text(path: Path) -> str:
     data = path.read_bytes()
     check_not_lfs_pointer(data, path)
     try:
-        text = path.read_text(json.detect_encoding(data))
+        text = io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data)).read()
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise UserError(
