@@ -23,4 +23,4 @@ def install(*, compare: bool = False, logdir: str | os.PathLike[str] | None = No
         >>> ssim(image, image, data_range=1.0)
         tensor(1.)
     """
-    importlib.import_module(".swap", __package__).start(compare, logdir)
+    importlib.import_module(".swap.startup", __package__).start(compare, logdir)

@@ -8,13 +8,13 @@ from typing import Any, Callable, Iterable, Mapping
 
 from .reporting import THEIRS, Refused, report
 
-# These libraries' functions are replaced whole. A fork may define fused-ssim's in any module.
+# These functions are replaced whole. A fork may define fused-ssim's in any module of the package.
 LIBRARY_FUNCTIONS = {
     "fused_ssim": ("fused_ssim", "fused_l1_ssim", "fused_l1_ssim_loss"),
     "fussim": ("fused_ssim",),
-    "pytorch_msssim": ("pytorch_msssim.ssim.ssim", "pytorch_msssim.ssim.ms_ssim"),
-    "kornia": ("kornia.metrics.ssim.ssim",),
-    "torchmetrics": ("torchmetrics.functional.image.ssim._ssim_update",),
+    "pytorch_msssim.ssim": ("ssim", "ms_ssim"),
+    "kornia.metrics.ssim": ("ssim",),
+    "torchmetrics.functional.image.ssim": ("_ssim_update",),
 }
 
 

@@ -183,13 +183,13 @@ def _rewrite_library_function(name: str, function: syntax.Function) -> None:
 
 def rewrite(tree: ast.Module, module: str) -> list[str]:
     """Changes the tree in place, and returns the names of the functions that it has changed."""
-    by_name = LIBRARY_FUNCTIONS.get(module.partition(".")[0])
+    by_name = LIBRARY_FUNCTIONS.get(module) or LIBRARY_FUNCTIONS.get(module.partition(".")[0])
     changed = []
     for dotted_name, function in list(syntax.functions_in(tree)):
         name = f"{module}.{dotted_name}"
         if by_name is None:
             changed += [name] if _rewrite_function(name, function) else []
-        elif name in by_name or dotted_name in by_name:
+        elif dotted_name in by_name:
             _rewrite_library_function(name, function)
             changed.append(name)
     if changed:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import sys
 
-from .imports import explain_missed_modules
 from .reporting import CALLED, EVENTS_VARIABLE, IMPORTED_TORCH, KERNEL, REFUSED, STARTED, report
 
 ADVICE = "Your trainer can call splat_ssim.photometric_loss itself instead."
@@ -57,10 +56,6 @@ def count_of_calls() -> str:
 
 def say_summary() -> None:
     """A process counts only its own calls. Only the run's first process says if there were none."""
-    if "torch" in sys.modules:
-        report.note(IMPORTED_TORCH)
-        if not report.training_calls[KERNEL]:
-            explain_missed_modules(list(sys.modules))
     speaker, _, path = os.environ.get(EVENTS_VARIABLE, f"{os.getpid()}:").partition(":")
     is_first_process = speaker == str(os.getpid())
     events = report.events | (collect_events(path) if is_first_process else set())

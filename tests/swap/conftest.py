@@ -55,7 +55,8 @@ def swap(tmp_path, monkeypatch):
         monkeypatch.setattr(report, name, value)
 
     def forget():
-        packages = ("losses", "fused_ssim_cuda", *hook.LIBRARY_FUNCTIONS)
+        libraries = [module.split(".")[0] for module in hook.LIBRARY_FUNCTIONS]
+        packages = ("losses", "fused_ssim_cuda", *libraries)
         return {n: sys.modules.pop(n) for n in list(sys.modules) if n.split(".")[0] in packages}
 
     before = forget()

@@ -20,12 +20,12 @@ def _run_the_sitecustomize_that_this_hides() -> None:
 
 def _start() -> None:
     try:
-        from splat_ssim import swap
+        from splat_ssim.swap.startup import start
     except ImportError:
         sys.stderr.write(f"splat-ssim: not installed for {sys.executable}, which runs as it is.\n")
         return
     logdir = os.environ.get("SPLAT_SSIM_COMPARE")
-    swap.start(compare=logdir is not None, logdir=logdir)
+    start(compare=logdir is not None, logdir=logdir)
 
 
 _run_the_sitecustomize_that_this_hides()
