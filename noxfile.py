@@ -127,6 +127,9 @@ def versions(session: nox.Session, torch: str) -> None:
         *(session.posargs or [f"tests/{name}" for name in TESTS]),
         env={"NVIDIA_HEADERS": str(headers)},
     )
+    # Together the environments take about 40 GB, so only one whose tests fail is kept.
+    session.chdir(ROOT)
+    shutil.rmtree(Path(session.bin).parent)
 
 
 @nox.session(venv_backend="venv", default=False)
