@@ -64,7 +64,7 @@ def baseline_ssim(
     return similarity.mean() if mask is None else 1 - _mean(1 - similarity, mask)
 
 
-def as_float_planes(x: Tensor, y: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
+def _as_float_planes(x: Tensor, y: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
     """Checks the images as the loss does, and returns them as [B,C,H,W] floats of one dtype."""
     request = request_for(x, y, options)  # type: ignore[arg-type]
     dtype = torch.float64 if torch.float64 in (x.dtype, y.dtype) else torch.float32
@@ -73,7 +73,7 @@ def as_float_planes(x: Tensor, y: Tensor, **options: Any) -> tuple[Tensor, Tenso
 
 
 def conv_ssim(x: Tensor, y: Tensor, padding: str = "same", size: int = 11) -> Tensor:
-    x, y = as_float_planes(x, y, padding=padding)
+    x, y = _as_float_planes(x, y, padding=padding)
     return baseline_ssim(x, y, _taps(size, x.device, x.dtype), dense=True, padding=padding)
 
 
@@ -95,7 +95,7 @@ def baseline_terms(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The loss, L1 and SSIM by one of BASELINES. A mask is as for `baseline_ssim`."""
     check_lambda(lambda_dssim)
-    x, y = as_float_planes(render, target, **options)
+    x, y = _as_float_planes(render, target, **options)
     padding = options.get("padding", "same")
     if options.get("clamp"):
         x = x.clamp(0, 1)

@@ -15,7 +15,7 @@ from ..flags import CONTENDERS
 from ..functional import photometric_loss
 from ..support.errors import UserError
 from ..support.folders import fresh_folder
-from ..support.gpus import gpu_count, why_unusable
+from ..support.gpus import gpu_count, use_device, why_unusable
 from . import outputs
 from .contenders import our_backend
 from .machine import measure_machine
@@ -34,20 +34,11 @@ def _size(text: str, smallest: int) -> tuple[int, int, int]:
 
 
 def _device(name: str) -> torch.device:
-    available = ["cpu", *(f"cuda:{index}" for index in range(gpu_count()))]
-    if name != "cpu" and why_unusable():
-        if name != "auto":
-            raise UserError(f"--device {name}: {why_unusable()}")
+    if name != "auto":
+        return use_device(name)
+    if why_unusable():
         print(f"Timing the CPU, because {why_unusable()}.\n")
-    if name == "cuda" or (name == "auto" and gpu_count()):
-        name = "cuda:0"
-    elif name == "auto":
-        name = "cpu"
-    if name not in available:
-        raise UserError(f"--device {name}: this torch has only {', '.join(available)}")
-    if name != "cpu":
-        torch.cuda.set_device(name)
-    return torch.device(name)
+    return use_device("cuda" if gpu_count() else "cpu")
 
 
 def _scaling(device: torch.device, rounds: int) -> dict[str, float]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import statistics
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Collection, NamedTuple, Optional, Tuple
@@ -184,11 +183,11 @@ def _disagreement(theirs: Answer, ours: Answer) -> str:
 
 def _record(result: Result, timings: list[Timing]) -> None:
     totals = [timing.total for timing in timings]
-    result.median, result.samples = statistics.median(totals), len(totals)
+    result.median, result.samples = spread.median(totals), len(totals)
     result.quartiles = spread.quartiles(totals)
     host_times = [timing.host for timing in timings if timing.host is not None]
     if host_times:
-        result.python_ms = statistics.median(host_times)
+        result.python_ms = spread.median(host_times)
         waits = 2 * sum(timing.waits for timing in timings) >= len(timings)
         result.kernels_ms = None if waits else result.median
 

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import warnings
 from typing import Any, Iterator
 
 import torch
+
+from .errors import UserError
 
 
 def gpu_count() -> int:
@@ -33,6 +36,21 @@ def why_unusable() -> str:
         f"torch {torch.__version__} cannot use this machine's GPU: {cause}. Install an NVIDIA "
         f"driver for CUDA {major}{least}, or a torch for the CUDA version that nvidia-smi shows"
     )
+
+
+def use_device(name: str) -> torch.device:
+    """Makes the device of --device current. Under torchrun, "cuda" is this rank's own GPU."""
+    if name == "cpu":
+        return torch.device("cpu")
+    kind, _, number = name.partition(":")
+    if kind != "cuda" or not (number or "0").isdecimal():
+        raise UserError(f"--device must be auto, cpu, cuda or cuda:N, got {name!r}")
+    index = int(number or os.environ.get("LOCAL_RANK", "0"))
+    if index >= gpu_count():
+        usual = f"torch {torch.__version__} sees {gpu_count()} GPUs; install a CUDA build of torch"
+        raise UserError(f"--device cuda:{index}: {why_unusable() or usual}, or pass --device cpu")
+    torch.cuda.set_device(index)
+    return torch.device("cuda", index)
 
 
 @contextlib.contextmanager

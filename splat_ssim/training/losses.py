@@ -4,7 +4,7 @@ from torch import Tensor
 
 from .._options import Kernel
 from ..backends import dispatch
-from ..baselines import as_float_planes, baseline_terms
+from ..baselines import baseline_terms
 from ..functional import photometric_terms
 
 
@@ -19,7 +19,7 @@ class TrainingLoss:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Loss, L1 and SSIM of [1,H,W,3] images."""
         if self._name != "fused":
-            x, y = as_float_planes(image, target, channel_axis=-1)
+            x, y = image.permute(0, 3, 1, 2), target.permute(0, 3, 1, 2)
             if x.is_cuda:  # as Inria's trainer has them; the CPU's convolutions prefer ours
                 x, y = x.contiguous(), y.contiguous()
             mask = None if mask is None else mask[:, None]

@@ -4,7 +4,6 @@ import functools
 import importlib
 import importlib.util
 import logging
-import os
 import re
 import shutil
 import subprocess
@@ -18,7 +17,7 @@ from torch import Tensor
 from ..backends.cpu import library
 from ..backends.request import KernelError
 from ..support.errors import UserError
-from ..support.gpus import gpu_count, why_unusable
+from ..support.gpus import gpu_count, use_device, why_unusable
 from . import cpu_renderer
 from .gsplat_import import BACKEND, import_gsplat
 
@@ -103,16 +102,7 @@ def choose_device(name: str) -> torch.device:
             library.best("render")
         except KernelError as error:
             raise UserError(f"training on the CPU needs the native renderer, but {error}") from None
-        return torch.device("cpu")
-    kind, _, number = name.partition(":")
-    if kind != "cuda" or not (number or "0").isdecimal():
-        raise UserError(f"--device must be auto, cpu, cuda or cuda:N, got {name!r}")
-    index = int(number or os.environ.get("LOCAL_RANK", "0"))
-    if index >= gpu_count():
-        usual = f"torch {torch.__version__} sees {gpu_count()} GPUs; install a CUDA build of torch"
-        raise UserError(f"--device cuda:{index}: {why_unusable() or usual}, or pass --device cpu")
-    torch.cuda.set_device(index)
-    return torch.device("cuda", index)
+    return use_device(name)
 
 
 def load_renderer(device: torch.device) -> None:

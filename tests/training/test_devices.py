@@ -17,7 +17,8 @@ from splat_ssim.training.upload import Uploader
 
 @pytest.fixture
 def gpu(monkeypatch):
-    monkeypatch.setattr(renderer, "gpu_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(renderer, "_is_prebuilt", bool)
     monkeypatch.setattr(torch.cuda, "set_device", lambda index: None)
 
