@@ -329,7 +329,7 @@ def main() -> None:
     add(
         "--every-variant",
         action="store_true",
-        help="Report the registers and spills for all dtypes. That takes about two hours.",
+        help="Report the registers and spills for all dtypes, which is slow.",
     )
     add("--json", action="store_true", help="Print only the counts, as JSON.")
     flags = parser.parse_args()
