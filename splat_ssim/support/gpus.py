@@ -46,9 +46,12 @@ def use_device(name: str) -> torch.device:
     if kind != "cuda" or not (number or "0").isdecimal():
         raise UserError(f"--device must be auto, cpu, cuda or cuda:N, got {name!r}")
     index = int(number or os.environ.get("LOCAL_RANK", "0"))
-    if index >= gpu_count():
-        usual = f"torch {torch.__version__} sees {gpu_count()} GPUs; install a CUDA build of torch"
+    count = gpu_count()
+    if count == 0:
+        usual = f"torch {torch.__version__} sees 0 GPUs; install a CUDA build of torch"
         raise UserError(f"--device cuda:{index}: {why_unusable() or usual}, or pass --device cpu")
+    if index >= count:
+        raise UserError(f"--device cuda:{index}: the last GPU that torch sees is cuda:{count - 1}")
     torch.cuda.set_device(index)
     return torch.device("cuda", index)
 

@@ -132,3 +132,8 @@ def test_a_view_goes_up_pinned_on_a_side_stream_that_the_step_waits_for(monkeypa
     pixels.pin_memory().to.assert_called_once_with(device, non_blocking=True)
     cuda.current_stream().wait_stream.assert_called_once_with(cuda.Stream.return_value)
     view.pixels.record_stream.assert_called_once_with(cuda.current_stream())
+
+
+def test_a_missing_gpu_index_is_not_blamed_on_the_build_of_torch(gpu):
+    with pytest.raises(UserError, match="cuda:3: the last GPU that torch sees is cuda:0$"):
+        renderer.choose_device("cuda:3")
