@@ -6,7 +6,6 @@ import argparse
 import functools
 import itertools
 import re
-import statistics
 
 import torch
 
@@ -16,7 +15,7 @@ from ..functional import photometric_loss
 from ..support.errors import UserError
 from ..support.folders import fresh_folder
 from ..support.gpus import gpu_count, use_device, why_unusable
-from . import outputs
+from . import outputs, spread
 from .contenders import our_backend
 from .machine import measure_machine
 from .timing import Case, images, milliseconds, smallest_side, time_cases
@@ -36,8 +35,9 @@ def _size(text: str, smallest: int) -> tuple[int, int, int]:
 def _device(name: str) -> torch.device:
     if name != "auto":
         return use_device(name)
-    if why_unusable():
-        print(f"Timing the CPU, because {why_unusable()}.\n")
+    obstacle = why_unusable()
+    if obstacle:
+        print(f"Timing the CPU, because {obstacle}.\n")
     return use_device("cuda" if gpu_count() else "cpu")
 
 
@@ -53,7 +53,7 @@ def _scaling(device: torch.device, rounds: int) -> dict[str, float]:
             torch.set_num_threads(count)
             samples.append(milliseconds(step, *pair))
     torch.set_num_threads(threads)
-    base, at_8k, alone = map(statistics.median, times)
+    base, at_8k, alone = map(spread.median, times)
     ratios = {"time per pixel at 8K over 1080p's": at_8k / 16 / base}
     if device.type == "cpu":
         ratios[f"speed of {threads} threads over one's"] = alone / base

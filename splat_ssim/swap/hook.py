@@ -8,7 +8,8 @@ from typing import Any, Callable, Iterable, Mapping
 
 from .reporting import THEIRS, Refused, report
 
-# These functions are replaced whole. A fork may define fused-ssim's in any module of the package.
+# These functions are replaced whole. A key is the module that defines them, or else their package,
+# because a fork of fused-ssim may define them in any of its modules.
 LIBRARY_FUNCTIONS = {
     "fused_ssim": ("fused_ssim", "fused_l1_ssim", "fused_l1_ssim_loss"),
     "fussim": ("fused_ssim",),

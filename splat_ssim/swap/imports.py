@@ -17,7 +17,7 @@ from .reporting import report
 
 STANDARD_LIBRARY = os.path.dirname(os.__file__) + os.sep
 # Trainers import hundreds of these packages' modules, and to read them all would slow their start.
-WITHOUT_FORMULAS = ("splat_ssim", "torch", "numpy", "scipy", "matplotlib", "kornia", "torchmetrics")
+SKIPPED_PACKAGES = ("splat_ssim", "torch", "numpy", "scipy", "matplotlib", "kornia", "torchmetrics")
 NAMES_OF_SSIM = (b"ssim", b"SSIM")
 NAMES_OF_BLURS = (b"conv2d(", b"avg_pool2d(", b"AvgPool2d(")
 SCRIPTS = ("__main__", "__mp_main__")
@@ -26,7 +26,7 @@ _seen: set[str] = set()  # These modules need no second look.
 
 def _source_if_wanted(name: str, path: object) -> bytes | None:
     """The source of a module that may compute SSIM. To parse every module would take too long."""
-    if name.partition(".")[0] in WITHOUT_FORMULAS and name not in LIBRARY_FUNCTIONS:
+    if name.partition(".")[0] in SKIPPED_PACKAGES and name not in LIBRARY_FUNCTIONS:
         return None
     if not isinstance(path, str) or not path.endswith(".py"):
         return None

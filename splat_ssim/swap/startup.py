@@ -11,7 +11,7 @@ from .reporting import IMPORTED_TORCH, KERNEL, STARTED, report
 
 
 def start(compare: bool, logdir: str | os.PathLike[str] | None) -> None:
-    """A second call can add `compare`, and finds what was defined since."""
+    """Installs the hook. A later call can add `compare`, and swaps what was defined since."""
     if compare:
         report.compares = True
         report.logdir = os.path.abspath(logdir) if logdir else None
@@ -19,12 +19,12 @@ def start(compare: bool, logdir: str | os.PathLike[str] | None) -> None:
         if not any(isinstance(each, imports.ImportHook) for each in sys.meta_path):
             report.note(STARTED)
             sys.meta_path.insert(0, imports.ImportHook())
-            atexit.register(_say_summary, os.getpid())
+            atexit.register(_at_exit, os.getpid())
             imports.follow_notebook()
         imports.rewrite_loaded_modules()
 
 
-def _say_summary(pid: int) -> None:
+def _at_exit(pid: int) -> None:
     if os.getpid() != pid:  # This is a forked child.
         return
     with report.containing_errors("has no summary"):
